@@ -13,10 +13,10 @@ from typing import Any, NoReturn
 from apnea_torch._cohorts.entry import Entry
 from apnea_torch._cohorts.manifest import Manifest, Row, find_manifest, read_manifest
 from apnea_torch._errors import InputError
+from apnea_torch._io.containers.wfdb_header import record_files
 from apnea_torch._io.discovery import find_labels
 from apnea_torch._io.reading import check_options, read_night
-from apnea_torch._io.text import listing
-from apnea_torch._io.wfdb_records import record_files
+from apnea_torch._io.tables.text import listing
 from apnea_torch._night import Night
 
 _log = logging.getLogger(__name__)

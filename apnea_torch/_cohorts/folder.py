@@ -4,8 +4,8 @@ from apnea_torch._cohorts.assembly import Recording, assemble, existing_folder
 from apnea_torch._cohorts.entry import Entry
 from apnea_torch._errors import InputError
 from apnea_torch._io.discovery import find_recordings
-from apnea_torch._io.labelling import Hypopneas
-from apnea_torch._io.stamps import DateOrder
+from apnea_torch._io.labels.labelling import Hypopneas
+from apnea_torch._io.tables.stamps import DateOrder
 
 
 def folder(

@@ -1,1 +1,1 @@
-"""Readers of recordings and annotations, and the model file."""
+"""From a user's files to a Night: which format a file is in, and which files belong together."""

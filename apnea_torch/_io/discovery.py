@@ -11,7 +11,9 @@ from functools import lru_cache
 from pathlib import Path
 
 from apnea_torch._errors import InputError
-from apnea_torch._io.edf_layout import read_layout
+from apnea_torch._io.containers.edf_layout import read_layout
+from apnea_torch._io.containers.matlab import read_variable
+from apnea_torch._io.containers.wfdb_header import record_files
 from apnea_torch._io.formats import (
     EDF_SUFFIXES,
     LABELS_ONLY,
@@ -21,10 +23,8 @@ from apnea_torch._io.formats import (
     read_head,
 )
 from apnea_torch._io.limits import opening
-from apnea_torch._io.matlab import read_variable
-from apnea_torch._io.signal_table import is_signal_column, properties, signal_layout, stated_rate
-from apnea_torch._io.trace import is_saturation
-from apnea_torch._io.wfdb_records import record_files
+from apnea_torch._io.signals.table import is_signal_column, properties, signal_layout, stated_rate
+from apnea_torch._io.signals.trace import is_saturation
 
 MANIFESTS = ("nights.csv", "nights.tsv", "nights.txt")
 

@@ -5,13 +5,13 @@ from enum import Enum
 from pathlib import Path
 
 from apnea_torch._errors import InputError
-from apnea_torch._io.edf_layout import is_edf
-from apnea_torch._io.event_lists import is_domino_events, is_stage_codes, is_ucddb_events
-from apnea_torch._io.event_table import event_layout
-from apnea_torch._io.signal_table import is_signal_column
-from apnea_torch._io.table import find_header
-from apnea_torch._io.text import to_text
-from apnea_torch._io.trace import is_saturation
+from apnea_torch._io.containers.edf_layout import is_edf
+from apnea_torch._io.labels.event_lists import is_domino_events, is_stage_codes, is_ucddb_events
+from apnea_torch._io.labels.table import event_layout
+from apnea_torch._io.signals.table import is_signal_column
+from apnea_torch._io.signals.trace import is_saturation
+from apnea_torch._io.tables.table import find_header
+from apnea_torch._io.tables.text import to_text
 
 EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 from apnea_torch._errors import InputError
-from apnea_torch._io import edf, event_lists, hugcdn, wfdb_records
+from apnea_torch._io.containers.wfdb_header import record_files
 from apnea_torch._io.discovery import find_labels, find_recordings, names_stages
-from apnea_torch._io.event_table import read_event_table
 from apnea_torch._io.formats import (
     EDF_SUFFIXES,
     LABELS_ONLY,
@@ -17,13 +16,21 @@ from apnea_torch._io.formats import (
     identify,
     read_head,
 )
-from apnea_torch._io.labelling import Hypopneas, Labels, label
+from apnea_torch._io.labels import event_lists
+from apnea_torch._io.labels.edf import read_edf_annotations, read_embedded_annotations
+from apnea_torch._io.labels.hugcdn import read_hugcdn_labels
+from apnea_torch._io.labels.labelling import Hypopneas, Labels, label
+from apnea_torch._io.labels.marks import Sheet, only_stages
+from apnea_torch._io.labels.scoring_xml import read_scoring_xml
+from apnea_torch._io.labels.table import read_event_table
+from apnea_torch._io.labels.wfdb_annotations import read_wfdb_annotations
 from apnea_torch._io.limits import damaged, opening
-from apnea_torch._io.marks import Sheet, only_stages
-from apnea_torch._io.scoring_xml import read_scoring_xml
-from apnea_torch._io.signal_table import read_signal_table, signal_layout
-from apnea_torch._io.stamps import DateOrder
-from apnea_torch._io.trace import Trace
+from apnea_torch._io.signals.edf import read_edf
+from apnea_torch._io.signals.hugcdn import read_hugcdn
+from apnea_torch._io.signals.table import read_signal_table, signal_layout
+from apnea_torch._io.signals.trace import Trace
+from apnea_torch._io.signals.wfdb_records import read_wfdb
+from apnea_torch._io.tables.stamps import DateOrder
 from apnea_torch._night import Night
 
 __all__ = ["check_options", "find_recordings", "read_night"]
@@ -31,15 +38,15 @@ __all__ = ["check_options", "find_recordings", "read_night"]
 LabelPolicy = Literal["read", "try", "skip"]
 
 _SIGNAL_READERS: dict[Format, Callable[[Path, str | None], Trace]] = {
-    Format.EDF: edf.read_edf,
-    Format.WFDB: wfdb_records.read_wfdb,
-    Format.MATLAB: hugcdn.read_hugcdn,
+    Format.EDF: read_edf,
+    Format.WFDB: read_wfdb,
+    Format.MATLAB: read_hugcdn,
 }
 _LABEL_READERS: dict[Format, Callable[[Path, DateOrder | None], Sheet]] = {
-    Format.EDF: lambda path, _: edf.read_edf_annotations(path),
-    Format.MATLAB: lambda path, _: hugcdn.read_hugcdn_labels(path),
+    Format.EDF: lambda path, _: read_edf_annotations(path),
+    Format.MATLAB: lambda path, _: read_hugcdn_labels(path),
     Format.XML: lambda path, _: read_scoring_xml(path),
-    Format.WFDB_ANNOTATIONS: lambda path, _: wfdb_records.read_wfdb_annotations(path),
+    Format.WFDB_ANNOTATIONS: lambda path, _: read_wfdb_annotations(path),
     Format.STAGE_CODES: lambda path, _: event_lists.read_stage_codes(path),
     Format.UCDDB_EVENTS: event_lists.read_ucddb_events,
     Format.DOMINO_EVENTS: event_lists.read_domino_events,
@@ -117,7 +124,7 @@ def _header_of(path: Path) -> Path:
         return header
     if path.suffix.lower() == ".dat" and path.is_file():
         for header in sorted(path.parent.glob("*.hea")):
-            if path in wfdb_records.record_files(header):
+            if path in record_files(header):
                 return header
     return path
 
@@ -152,11 +159,11 @@ def _sheets(
     """The sheets of labels, the one that takes precedence first."""
     if annotations is None:
         sheets = [_read_sheet(path, date_order) for path in find_labels(recording)]
-        return sheets + ([edf.read_embedded_annotations(recording)] if found is Format.EDF else [])
+        return sheets + ([read_embedded_annotations(recording)] if found is Format.EDF else [])
     named = [annotations] if isinstance(annotations, str | os.PathLike) else annotations
     paths = [Path(path) for path in named]
     sheets = [
-        edf.read_embedded_annotations(path)
+        read_embedded_annotations(path)
         if found is Format.EDF and path.samefile(recording)
         else _read_sheet(path, date_order)
         for path in paths
@@ -165,7 +172,7 @@ def _sheets(
     if not any(only_stages(sheet.marks) for sheet in sheets):
         sheets += [_read_sheet(p, date_order) for p in find_labels(recording) if names_stages(p)]
         if found is Format.EDF:
-            own = edf.read_embedded_annotations(recording)
+            own = read_embedded_annotations(recording)
             sheets.append(Sheet(recording, only_stages(own.marks), lists_events=False))
     return sheets
 

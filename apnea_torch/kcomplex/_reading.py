@@ -9,12 +9,12 @@ import numpy as np
 from scipy.io import loadmat
 
 from apnea_torch._errors import InputError
-from apnea_torch._io.edf import check_length, read_samples, record_onsets
-from apnea_torch._io.edf_layout import read_layout
+from apnea_torch._io.containers.edf_layout import read_layout
+from apnea_torch._io.containers.edf_records import check_length, read_samples, record_onsets
 from apnea_torch._io.formats import Format, identify
 from apnea_torch._io.limits import check_size, opening, parsing
-from apnea_torch._io.table import column_key, find_header, read_table
-from apnea_torch._io.text import listing, number, numbers, read_lines, words
+from apnea_torch._io.tables.table import column_key, find_header, read_table
+from apnea_torch._io.tables.text import listing, number, numbers, read_lines, words
 from apnea_torch.kcomplex._eeg import Eeg
 
 _DREAMS_RATE = 200

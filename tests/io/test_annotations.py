@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from apnea_torch import Event, InputError, read_night
-from apnea_torch._io.marks import meaning
+from apnea_torch._io.labels.marks import meaning
 
 EVENTS = (Event(100, 15.5, "apnea"), Event(1100, 20, "hypopnea"))
 PLAIN = "onset,duration,kind\n100,15.5,apnea\n1100,20,hypopnea"

@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from apnea_torch._io.columns import cut
-from apnea_torch._io.resampling import to_one_hertz, to_percent
-from apnea_torch._io.stamps import parse_stamps
-from apnea_torch._io.table import Layout, read_table
-from apnea_torch._io.text import number, numbers
+from apnea_torch._io.signals.resampling import to_one_hertz, to_percent
+from apnea_torch._io.tables.columns import cut
+from apnea_torch._io.tables.stamps import parse_stamps
+from apnea_torch._io.tables.table import Layout, read_table
+from apnea_torch._io.tables.text import number, numbers
 
 NAN = np.nan
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from apnea_torch._io.columns import characters
 from apnea_torch._io.limits import DAY, MAX_DAYS
-from apnea_torch._io.stamps import ELAPSED, Clock, DateOrder, parse_stamps
-from apnea_torch._io.table import Table
-from apnea_torch._io.text import number, numbers, words
+from apnea_torch._io.tables.columns import characters
+from apnea_torch._io.tables.stamps import ELAPSED, Clock, DateOrder, parse_stamps
+from apnea_torch._io.tables.table import Table
+from apnea_torch._io.tables.text import number, numbers, words
 
 DATE = re.compile(r"(start|local)?(date|datum|fecha|data|日期|日付)")
 UNIT_SUFFIX = r"(in)?(s|secs?|seconds?|ms|msec|millis|milliseconds|min|minutes|h|hours)?"

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from apnea_torch._errors import InputError
+from apnea_torch._io.labels.marks import Mark, Sheet, only_stages, staged
 from apnea_torch._io.limits import DAY
-from apnea_torch._io.marks import Mark, Sheet, only_stages, staged
-from apnea_torch._io.stamps import Clock, DateOrder, parse_stamps
-from apnea_torch._io.text import number, read_lines
+from apnea_torch._io.tables.stamps import Clock, DateOrder, parse_stamps
+from apnea_torch._io.tables.text import number, read_lines
 
 _TIME = r"\d\d?:\d\d:\d\d(?:[.,]\d+)?"
 _STAMP = rf"(?:\d+[./-]\d+[./-]\d+ +)?{_TIME}"

@@ -3,18 +3,17 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from apnea_torch._errors import InputError
-from apnea_torch._io.resampling import LOWEST, to_one_hertz, to_percent
-from apnea_torch._io.stamps import ELAPSED, Clock
-from apnea_torch._io.text import listing, words
-
-EPOCH = datetime(1970, 1, 1)
+from apnea_torch._io.containers.samples import Samples
+from apnea_torch._io.signals.resampling import LOWEST, to_one_hertz, to_percent
+from apnea_torch._io.tables.stamps import ELAPSED, Clock
+from apnea_torch._io.tables.text import listing, words
 
 _SATURATION = re.compile(
     r"s[pa] ?[o0] ?2|\bosat|o2 ?sat|sat ?o2|^sat$|saturat|saturac|saturaz|sa?e?ttigung"
@@ -44,22 +43,6 @@ class Trace:
     start: datetime | None = None
     notes: tuple[str, ...] = ()
     set_back: float | None = None
-
-
-@dataclass(frozen=True)
-class Samples:
-    """A channel as recorded. `times` gives each sample's second, where they are not regular."""
-
-    values: NDArray[np.floating]
-    period: float
-    times: NDArray[np.float64] | None = None
-
-
-def to_datetime(seconds: float) -> datetime | None:
-    try:
-        return EPOCH + timedelta(seconds=round(seconds, 3))
-    except OverflowError:
-        return None
 
 
 def is_saturation(label: str) -> bool:

@@ -1,14 +1,14 @@
-"""HuGCDN2014-OXI as published: MATLAB files in the folders SAT and LABELS."""
+"""HuGCDN2014-OXI as published: the MATLAB files in the folder SAT."""
 
 from pathlib import Path
 
 import numpy as np
 
 from apnea_torch._errors import InputError
+from apnea_torch._io.containers.matlab import read_variable
+from apnea_torch._io.containers.samples import Samples
 from apnea_torch._io.limits import check_sampling, damaged
-from apnea_torch._io.marks import CLEAR, FLAGGED, Mark, Sheet
-from apnea_torch._io.matlab import read_variable
-from apnea_torch._io.trace import Samples, Trace, choose
+from apnea_torch._io.signals.trace import Trace, choose
 
 _RATE = 50
 _MINUTE = 60 * _RATE
@@ -32,14 +32,3 @@ def read_hugcdn(path: Path, channel: str | None) -> Trace:
         values[minute * _MINUTE : (minute + _WINDOW) * _MINUTE] = window
     label, spo2, notes = choose(path, ["SAT"], ["%"], channel, lambda _: Samples(values, 1 / _RATE))
     return Trace(spo2, label, notes=notes)
-
-
-def read_hugcdn_labels(path: Path) -> Sheet:
-    flags = read_variable(path, "salida_man")
-    if not isinstance(flags, np.ndarray) or not np.isin(flags, (0, 1)).all():
-        raise InputError(
-            f"{path}: this MATLAB file has no flags salida_man of 0 and 1. "
-            "Give a file from the folder LABELS of HuGCDN2014-OXI."
-        )
-    marks = [Mark(30.0 * i, 30.0, FLAGGED if f else CLEAR) for i, f in enumerate(flags)]
-    return Sheet(path, marks, lists_events=False)

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from apnea_torch._errors import InputError
 from apnea_torch._io.limits import check_duration
-from apnea_torch._io.stamps import Clock
-from apnea_torch._io.table import Table
+from apnea_torch._io.tables.stamps import Clock
+from apnea_torch._io.tables.table import Table
 
 _HOUR = 3600.0
 _SLACK = 60.0  # A clock that is corrected by less needs no explanation.

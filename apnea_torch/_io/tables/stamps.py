@@ -12,9 +12,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from apnea_torch._io.columns import characters
 from apnea_torch._io.limits import DAY
-from apnea_torch._io.text import words
+from apnea_torch._io.tables.columns import characters
+from apnea_torch._io.tables.text import words
 
 DateOrder = Literal["dmy", "mdy"]
 _Digits = NDArray[np.uint8 | np.uint32]

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from apnea_torch._io.columns import Column, plain_numbers
 from apnea_torch._io.limits import check_size
+from apnea_torch._io.tables.columns import Column, plain_numbers
 
 _MARKED = (
     (codecs.BOM_UTF32_LE, "utf-32"),

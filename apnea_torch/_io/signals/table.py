@@ -9,9 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apnea_torch._errors import InputError
+from apnea_torch._io.containers.samples import Samples, to_datetime
 from apnea_torch._io.limits import check_sampling
-from apnea_torch._io.stamps import ELAPSED, Clock, DateOrder, parse_stamps
-from apnea_torch._io.table import (
+from apnea_torch._io.signals.timeline import put_in_order
+from apnea_torch._io.signals.trace import Trace, choose, is_saturation, looks_like_saturation
+from apnea_torch._io.tables.stamps import ELAPSED, Clock, DateOrder, parse_stamps
+from apnea_torch._io.tables.table import (
     Layout,
     Table,
     column_key,
@@ -20,17 +23,8 @@ from apnea_torch._io.table import (
     read_table,
     top_lines,
 )
-from apnea_torch._io.text import listing, number, numbers, read_text, words
-from apnea_torch._io.time_columns import DATE, UNIT_SUFFIX, read_times, unreadable_time
-from apnea_torch._io.timeline import put_in_order
-from apnea_torch._io.trace import (
-    Samples,
-    Trace,
-    choose,
-    is_saturation,
-    looks_like_saturation,
-    to_datetime,
-)
+from apnea_torch._io.tables.text import listing, number, numbers, read_text, words
+from apnea_torch._io.tables.time_columns import DATE, UNIT_SUFFIX, read_times, unreadable_time
 
 _TIME = re.compile(
     r"(local|clock|sample|elapsed|relative|unix|epoch|utc|date|dateand|iso)?"

@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from apnea_torch._io.stamps import ELAPSED, Clock
-from apnea_torch._io.text import words
+from apnea_torch._io.tables.stamps import ELAPSED, Clock
+from apnea_torch._io.tables.text import words
 
 Meaning = Literal[
     "apnea", "hypopnea", "unspecified", "flagged", "clear", "sleep", "wake", "unstaged",

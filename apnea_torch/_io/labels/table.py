@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apnea_torch._errors import InputError
-from apnea_torch._io.limits import DAY
-from apnea_torch._io.marks import (
+from apnea_torch._io.labels.marks import (
     CLEAR,
     EPOCH_SECONDS,
     FLAGGED,
@@ -19,11 +18,19 @@ from apnea_torch._io.marks import (
     only_stages,
     runs,
 )
-from apnea_torch._io.stamps import ELAPSED, Clock, DateOrder
-from apnea_torch._io.table import Layout, Table, column_key, find_header, read_table, top_lines
-from apnea_torch._io.text import listing, number, numbers, read_text, words
-from apnea_torch._io.time_columns import DATE, UNIT_SUFFIX, read_times, unit, unreadable_time
-from apnea_torch._io.trace import is_saturation
+from apnea_torch._io.limits import DAY
+from apnea_torch._io.signals.trace import is_saturation
+from apnea_torch._io.tables.stamps import ELAPSED, Clock, DateOrder
+from apnea_torch._io.tables.table import (
+    Layout,
+    Table,
+    column_key,
+    find_header,
+    read_table,
+    top_lines,
+)
+from apnea_torch._io.tables.text import listing, number, numbers, read_text, words
+from apnea_torch._io.tables.time_columns import DATE, UNIT_SUFFIX, read_times, unit, unreadable_time
 
 _ONSET = re.compile(
     r"(event|elapsed)?(onset|start|begin|(heurede)?debut|(horade)?inicio|inizio|(start|anfangs)zeit"

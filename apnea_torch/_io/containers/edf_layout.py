@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apnea_torch._io.limits import MAX_MAPPED_BYTES, check_size, damaged
-from apnea_torch._io.text import decode, number
+from apnea_torch._io.tables.text import decode, number
 
 _FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
 _LABEL, _UNIT, _RANGES, _SAMPLES = 0, 2, slice(3, 7), 8

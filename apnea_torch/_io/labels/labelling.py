@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apnea_torch._errors import InputError
+from apnea_torch._io.labels.marks import Mark, Meaning, Sheet, meaning
 from apnea_torch._io.limits import DAY, MAX_DAYS, damaged
-from apnea_torch._io.marks import Mark, Meaning, Sheet, meaning
-from apnea_torch._io.text import listing
-from apnea_torch._io.trace import Trace
+from apnea_torch._io.signals.trace import Trace
+from apnea_torch._io.tables.text import listing
 from apnea_torch._night import UNLABELLED, Event, Kind
 
 Hypopneas = Literal["all", "desat3_or_arousal", "desat3", "desat4"]

@@ -6,9 +6,9 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from apnea_torch._errors import InputError
+from apnea_torch._io.labels.marks import EPOCH_SECONDS, Mark, Sheet, meaning, staged
 from apnea_torch._io.limits import check_size, damaged, parsing
-from apnea_torch._io.marks import EPOCH_SECONDS, Mark, Sheet, meaning, staged
-from apnea_torch._io.text import decode, number
+from apnea_torch._io.tables.text import decode, number
 
 _MAX_BYTES = 2**26
 

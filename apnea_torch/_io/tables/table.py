@@ -8,9 +8,9 @@ from functools import lru_cache
 from pathlib import Path
 
 from apnea_torch._errors import InputError
-from apnea_torch._io.columns import cut
 from apnea_torch._io.limits import damaged
-from apnea_torch._io.text import words
+from apnea_torch._io.tables.columns import cut
+from apnea_torch._io.tables.text import words
 
 _SEPARATORS = "\t;|,"
 _BLANKS = " "  # As a separator, it stands for any run of white space.

@@ -1,0 +1,1 @@
+"""Events, epoch flags and sleep stages: a file a format, and what they share."""

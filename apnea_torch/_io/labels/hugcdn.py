@@ -1,0 +1,20 @@
+"""HuGCDN2014-OXI as published: the MATLAB files in the folder LABELS."""
+
+from pathlib import Path
+
+import numpy as np
+
+from apnea_torch._errors import InputError
+from apnea_torch._io.containers.matlab import read_variable
+from apnea_torch._io.labels.marks import CLEAR, FLAGGED, Mark, Sheet
+
+
+def read_hugcdn_labels(path: Path) -> Sheet:
+    flags = read_variable(path, "salida_man")
+    if not isinstance(flags, np.ndarray) or not np.isin(flags, (0, 1)).all():
+        raise InputError(
+            f"{path}: this MATLAB file has no flags salida_man of 0 and 1. "
+            "Give a file from the folder LABELS of HuGCDN2014-OXI."
+        )
+    marks = [Mark(30.0 * i, 30.0, FLAGGED if f else CLEAR) for i, f in enumerate(flags)]
+    return Sheet(path, marks, lists_events=False)

@@ -1,0 +1,41 @@
+"""EDF, EDF+ and BDF: the SpO2 channel and its start."""
+
+from pathlib import Path
+
+from apnea_torch._errors import InputError
+from apnea_torch._io.containers.edf_layout import read_layout
+from apnea_torch._io.containers.edf_records import (
+    check_length,
+    read_samples,
+    record_onsets,
+    start_of,
+)
+from apnea_torch._io.containers.samples import to_datetime
+from apnea_torch._io.signals.trace import Trace, choose
+from apnea_torch._io.tables.stamps import ELAPSED
+
+
+def read_edf(path: Path, channel: str | None) -> Trace:
+    layout = read_layout(path)
+    signals = layout.signal_channels
+    if not signals:
+        raise InputError(
+            f"{path}: it holds only annotations and no signal, so no SpO2. "
+            "Give the recording that they belong to."
+        )
+    notes = check_length(layout)
+    onsets = record_onsets(layout)
+    labels, units = layout.labels, layout.units
+    label, spo2, choices = choose(
+        path,
+        [labels[i] for i in signals],
+        [units[i] for i in signals],
+        channel,
+        lambda index: read_samples(layout, signals[index], onsets),
+    )
+    origin, clock = start_of(layout)
+    if clock is ELAPSED:
+        return Trace(spo2, label, notes=(*notes, *choices, "The header has no valid start time."))
+    origin += onsets[0]
+    start = None if clock.note else to_datetime(origin)
+    return Trace(spo2, label, origin, clock, start, (*notes, *choices))

@@ -1,0 +1,1 @@
+"""Text, delimited tables and time stamps. Knows nothing of what they hold."""
