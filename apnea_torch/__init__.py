@@ -11,18 +11,18 @@ from apnea_torch._errors import InputError
 from apnea_torch._night import Event, Night
 
 if TYPE_CHECKING:
+    from apnea_torch._detectors.detector import Detector, Score
+    from apnea_torch._detectors.loading import load_detector
     from apnea_torch._io.reading import read_night
-    from apnea_torch._scoring.detector import Detector, Score
-    from apnea_torch._scoring.loading import load_detector
 
 __all__ = ["Detector", "Event", "InputError", "Night", "Score", "load_detector", "read_night"]
 
 # Imported on first use, so that reading a file does not wait for torch.
 _LAZY = {
     "read_night": "_io.reading",
-    "Detector": "_scoring.detector",
-    "Score": "_scoring.detector",
-    "load_detector": "_scoring.loading",
+    "Detector": "_detectors.detector",
+    "Score": "_detectors.detector",
+    "load_detector": "_detectors.loading",
 }
 
 

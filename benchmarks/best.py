@@ -16,10 +16,10 @@ from best_common import by_minute, fit_boosting, outcomes, print_robustness, rea
 
 from apnea_torch import Night, load_detector, read_night
 from apnea_torch._cohorts.synthetic import simulate
+from apnea_torch._detectors.desaturation.rules import LargestFall, Odi
 from apnea_torch._evaluation.matching import event_counts
 from apnea_torch._evaluation.outcomes import Outcome
 from apnea_torch._evaluation.significance import paired_bootstrap
-from apnea_torch._scoring.baselines import LargestFall, Odi
 
 SEEDS = (0, 1, 2)
 RESAMPLES = 1000

@@ -29,18 +29,18 @@ from apnea_torch._cache import Cache
 from apnea_torch._cohorts.cohort import Cohort
 from apnea_torch._cohorts.records import Record
 from apnea_torch._cohorts.synthetic import synthetic
+from apnea_torch._detectors.convolutional.detector import ConvolutionalDetector
+from apnea_torch._detectors.convolutional.network import EPOCH, channels
+from apnea_torch._detectors.desaturation.rules import LargestFall, Odi
+from apnea_torch._detectors.model_file import write_model
 from apnea_torch._evaluation.matching import event_counts
 from apnea_torch._evaluation.outcomes import Outcome
 from apnea_torch._evaluation.roc import OperatingPoint
-from apnea_torch._io.model_file import write_model
-from apnea_torch._models.convolutional import EPOCH, channels
 from apnea_torch._preprocess.segments import Preprocessing, band_pass
-from apnea_torch._scoring.baselines import LargestFall, Odi
-from apnea_torch._scoring.convolutional import ConvolutionalDetector
-from apnea_torch._training.convolutional import Convolutional
-from apnea_torch._training.convolutional_counting import claimed_dips, tally
-from apnea_torch._training.convolutional_examples import LabelledNight
-from apnea_torch._training.run import Run
+from apnea_torch.training._engine.context import Run
+from apnea_torch.training._modes.convolutional.counting import claimed_dips, tally
+from apnea_torch.training._modes.convolutional.examples import LabelledNight
+from apnea_torch.training._modes.convolutional.mode import Convolutional
 
 FOLDS = 3
 SHORT = Convolutional(epochs=8)  # variants train for half as long
@@ -66,8 +66,8 @@ def papers_filter() -> Iterator[None]:
         return np.stack([band_pass(spo2, Preprocessing()), channels(spo2)[:, 1]], axis=1)[rows]
 
     with (
-        patch("apnea_torch._scoring.convolutional.channels", filtered),
-        patch("apnea_torch._training.convolutional_examples.channels", filtered),
+        patch("apnea_torch._detectors.convolutional.detector.channels", filtered),
+        patch("apnea_torch.training._modes.convolutional.examples.channels", filtered),
     ):
         yield
 

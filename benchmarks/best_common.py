@@ -14,11 +14,11 @@ from apnea_torch import Detector, Night
 from apnea_torch._cache import Cache
 from apnea_torch._cohorts.folder import folder
 from apnea_torch._cohorts.records import Record, read_records
+from apnea_torch._detectors.detector import Detection
 from apnea_torch._evaluation.outcomes import Outcome, judge
 from apnea_torch._evaluation.roc import OperatingPoint
 from apnea_torch._preprocess.labels import minute_labels
 from apnea_torch._preprocess.segments import bridge_dropouts
-from apnea_torch._scoring.detector import Detection
 
 # Leaves and trees. The ablation compares them; the final figures take the best of it.
 BOOSTING_SIZES = {"small": (7, 150), "medium": (15, 150), "large": (31, 300)}

@@ -15,9 +15,9 @@ from best_common import read_split
 from numpy.typing import NDArray
 
 from apnea_torch import Night
-from apnea_torch._models.convolutional import EPOCH
-from apnea_torch._scoring.dips import ROUNDING, bridged, find_dips
-from apnea_torch._training.convolutional_examples import LabelledNight
+from apnea_torch._detectors.convolutional.network import EPOCH
+from apnea_torch._detectors.desaturation.dips import ROUNDING, bridged, find_dips
+from apnea_torch.training._modes.convolutional.examples import LabelledNight
 
 STRETCH = 600  # seconds
 LEAST_DIPS = 5

@@ -20,7 +20,7 @@ from apnea_torch._report.summary import failure, summarise
 from apnea_torch._report.text import print_table, printable
 
 if TYPE_CHECKING:
-    from apnea_torch._scoring.detector import Detector
+    from apnea_torch._detectors.detector import Detector
 
 _COLUMNS = {
     "ahi": "AHI",
@@ -80,7 +80,7 @@ def _run(arguments: argparse.Namespace) -> bool:
         others = [path for path in (arguments.model, arguments.annotations) if path]
         outputs.refuse_to_overwrite(arguments.out, names, files + others)
 
-    from apnea_torch._scoring.loading import load_detector  # slow to import; --help need not wait
+    from apnea_torch._detectors.loading import load_detector  # slow to import; --help need not wait
 
     detector = load_detector(arguments.model)
     if arguments.out and files:

@@ -7,7 +7,9 @@ from apnea_torch._runs.config import Settings
 
 
 def _job(settings: Settings, folder: Path) -> float:
-    from apnea_torch._runs.train import train  # --help and mistyped settings do not wait for torch
+    from apnea_torch._runs.training_run import (
+        train,  # --help and mistyped settings do not wait for torch
+    )
 
     return train(settings, folder)
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from apnea_torch._detectors.ahi import SEVERITIES, SEVERITY_BOUNDS
 from apnea_torch._evaluation import statistics as stat
 from apnea_torch._evaluation.outcomes import Outcome, Verdicts
 from apnea_torch._evaluation.sections import Section, classification
 from apnea_torch._evaluation.tally import Tally
 from apnea_torch._preprocess.labels import BINARY_CLASSES, KIND_CLASSES
-from apnea_torch._scoring.ahi import SEVERITIES, SEVERITY_BOUNDS
 
 AHI_LEVELS = (5, 10, 15, 30)
 HEADLINE_LEVEL = 15

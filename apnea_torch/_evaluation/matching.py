@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from apnea_torch._detectors.ahi import counted_seconds, touching
 from apnea_torch._night import Event, Night
-from apnea_torch._scoring.ahi import counted_seconds, touching
 
 TOLERANCE = 15.0  # seconds; oximetry gives an event's time only to within the circulatory delay
 

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from apnea_torch._cohorts.entry import Entry
 from apnea_torch._cohorts.records import Record
+from apnea_torch._detectors.ahi import reference_ahi
+from apnea_torch._detectors.coded.windows import WindowDetection, WindowDetector
+from apnea_torch._detectors.detector import Detector
 from apnea_torch._evaluation.matching import event_counts
 from apnea_torch._night import UNLABELLED, Night
 from apnea_torch._preprocess.labels import has_kinds, minute_labels, window_labels
-from apnea_torch._scoring.ahi import reference_ahi
-from apnea_torch._scoring.detector import Detector
-from apnea_torch._scoring.windows import WindowDetection, WindowDetector
 
 
 @dataclass(frozen=True, eq=False)

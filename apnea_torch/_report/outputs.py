@@ -7,12 +7,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from apnea_torch._detectors.detector import Detector, Score
 from apnea_torch._errors import InputError
 from apnea_torch._files import replacing, write_atomically
 from apnea_torch._night import Night
 from apnea_torch._report.summary import KEYS
 from apnea_torch._report.text import csv_text
-from apnea_torch._scoring.detector import Detector, Score
 
 SUMMARY = "summary.csv"
 _PAGE, _EVENT_TABLE, _EVENT_EDF = ".html", ".detected.csv", ".detected.edf"
@@ -90,7 +90,7 @@ def _ours(path: Path) -> bool:
 def write_night(
     out: Path, summary: dict[str, Any], night: Night, score: Score, detector: Detector
 ) -> None:
-    from apnea_torch._report.night import write_night_page
+    from apnea_torch._report.night_page import write_night_page
 
     name = summary["name"]
     rows = [(event.onset, event.duration, event.kind) for event in score.events]

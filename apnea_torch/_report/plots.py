@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from apnea_torch._detectors.ahi import SEVERITY_BOUNDS
 from apnea_torch._report.figures import COLOURS, MUTED, finished, line_style, new_axes
-from apnea_torch._scoring.ahi import SEVERITY_BOUNDS
 
 
 def agreement_figure(reference: Sequence[float], estimate: Sequence[float]) -> Figure:

@@ -4,10 +4,10 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+from apnea_torch._detectors.ahi import reference_ahi
+from apnea_torch._detectors.desaturation.oximetry import Oximetry, oximetry
+from apnea_torch._detectors.detector import Score
 from apnea_torch._night import Night
-from apnea_torch._scoring.ahi import reference_ahi
-from apnea_torch._scoring.detector import Score
-from apnea_torch._scoring.oximetry import Oximetry, oximetry
 
 KEYS = (
     *("file", "name", "ahi", "severity", "ahi_low", "ahi_high", "apnea_index", "hypopnea_index"),

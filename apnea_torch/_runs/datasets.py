@@ -16,18 +16,19 @@ from apnea_torch._cohorts.entry import Entry, Split
 from apnea_torch._cohorts.records import Record, read_records
 from apnea_torch._cohorts.splits import Splitter, prescribed_splits
 from apnea_torch._cohorts.vectors import Examples
+from apnea_torch._detectors.ahi import severity
+from apnea_torch._detectors.coded.vectors import VectorModel
+from apnea_torch._detectors.coded.windows import WindowDetector
+from apnea_torch._detectors.detector import Detector
+from apnea_torch._detectors.trained import Trained
 from apnea_torch._errors import InputError
 from apnea_torch._evaluation.outcomes import judge, known_ahi
 from apnea_torch._evaluation.results import MODEL, Results, night_results, vector_results
 from apnea_torch._preprocess.labels import has_kinds, has_labels, second_labels
-from apnea_torch._scoring.ahi import severity
-from apnea_torch._scoring.detector import Detector
-from apnea_torch._scoring.trained import Trained
-from apnea_torch._scoring.vectors import VectorModel
-from apnea_torch._scoring.windows import WindowDetector
-from apnea_torch._training.pools import Pool, SegmentPool, VectorPool
-from apnea_torch._training.ranks import Ranks
-from apnea_torch._training.run import Mode, Run
+from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.ranks import Ranks
+from apnea_torch.training._engine.sampling import Pool, SegmentPool, VectorPool
+from apnea_torch.training._modes.base import Mode
 
 
 class Dataset(ABC):

@@ -8,27 +8,27 @@ from joblib import cpu_count
 
 from apnea_torch._cache import Cache
 from apnea_torch._cohorts.vectors import Examples
+from apnea_torch._detectors.desaturation import rules
+from apnea_torch._detectors.detector import Detector
+from apnea_torch._detectors.trained import Trained
 from apnea_torch._evaluation.results import Results
 from apnea_torch._evaluation.sammon import sammon_map
-from apnea_torch._report.run import write_run_report
+from apnea_torch._report.run_page import write_run_report
+from apnea_torch._runs.closing_table import print_summary
 from apnea_torch._runs.config import Builder, Settings, checked
 from apnea_torch._runs.datasets import Dataset, Nights, Vectors
 from apnea_torch._runs.folder import RunFolder, write_json
-from apnea_torch._runs.summary import print_summary
-from apnea_torch._scoring import baselines
-from apnea_torch._scoring.detector import Detector
-from apnea_torch._scoring.trained import Trained
 from apnea_torch._settings import Count
-from apnea_torch._training.ranks import Ranks
+from apnea_torch.training._engine.ranks import Ranks
 
 _ALWAYS = ("odi3", "largest_fall")
 _BASELINES: dict[str, Detector] = {
-    "odi3": baselines.Odi(drop=3.0),
-    "largest_fall": baselines.LargestFall(),
-    "odi4": baselines.Odi(drop=4.0),
-    "chiner": baselines.Chiner(),
-    "vazquez": baselines.Vazquez(),
-    "schlotthauer": baselines.Schlotthauer(),
+    "odi3": rules.Odi(drop=3.0),
+    "largest_fall": rules.LargestFall(),
+    "odi4": rules.Odi(drop=4.0),
+    "chiner": rules.Chiner(),
+    "vazquez": rules.Vazquez(),
+    "schlotthauer": rules.Schlotthauer(),
 }
 _MAPPED = 600  # points on the Sammon map, whose cost is quadratic
 _ATOMS_SHOWN = 64

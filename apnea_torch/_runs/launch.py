@@ -22,7 +22,7 @@ from joblib import cpu_count
 from apnea_torch._errors import InputError
 from apnea_torch._files import write_atomically
 from apnea_torch._settings import Count
-from apnea_torch._training.ranks import Ranks
+from apnea_torch.training._engine.ranks import Ranks
 
 Job = Callable[[Ranks], float]
 _PATIENCE = timedelta(hours=12)  # the others wait while the leading rank reads a large cohort

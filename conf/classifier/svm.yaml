@@ -1,4 +1,4 @@
-_target_: apnea_torch._training.solved.Svm
+_target_: apnea_torch.training._classifiers.svm.Svm
 c: 1.0
 gamma: null
 per_class: 2500

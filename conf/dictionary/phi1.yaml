@@ -1,4 +1,4 @@
-_target_: apnea_torch._training.dictionaries.Dictionary
+_target_: apnea_torch.training._dictionaries.dictionary.Dictionary
 atoms: 128
 sparsity: 16
 by_class: true

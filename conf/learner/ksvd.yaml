@@ -1,3 +1,3 @@
-_target_: apnea_torch._training.dictionaries.Ksvd
+_target_: apnea_torch.training._dictionaries.learners.Ksvd
 iterations: 30
 update: approximate  # or exact

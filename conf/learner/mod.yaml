@@ -1,2 +1,2 @@
-_target_: apnea_torch._training.dictionaries.Mod
+_target_: apnea_torch.training._dictionaries.learners.Mod
 iterations: 30

@@ -1,1 +1,1 @@
-_target_: apnea_torch._discriminative.measures.Fisher
+_target_: apnea_torch.training._measures.binary.Fisher

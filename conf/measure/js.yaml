@@ -1,2 +1,2 @@
-_target_: apnea_torch._discriminative.measures.JensenShannon
+_target_: apnea_torch.training._measures.binary.JensenShannon
 bin_width: 0.5

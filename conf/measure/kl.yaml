@@ -1,3 +1,3 @@
-_target_: apnea_torch._discriminative.measures.KullbackLeibler
+_target_: apnea_torch.training._measures.binary.KullbackLeibler
 bin_width: 0.5
 smoothing: 0.5

@@ -16,10 +16,10 @@ from hypothesis import strategies as st
 
 from apnea_torch import read_night
 from apnea_torch._cli.score import main
+from apnea_torch._detectors import loading
+from apnea_torch._detectors.desaturation.rules import Odi
 from apnea_torch._report.outputs import distinct_names
 from apnea_torch._report.text import csv_text
-from apnea_torch._scoring import loading
-from apnea_torch._scoring.baselines import Odi
 
 PATIENT = "Zebulon_Quixote"
 

@@ -7,9 +7,9 @@ import pytest
 
 from apnea_torch._cohorts.entry import Entry
 from apnea_torch._cohorts.synthetic import simulate
+from apnea_torch._detectors.desaturation.rules import Odi
 from apnea_torch._evaluation.outcomes import judge
 from apnea_torch._evaluation.results import night_results
-from apnea_torch._scoring.baselines import Odi
 
 
 @pytest.fixture(scope="package")

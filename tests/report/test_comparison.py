@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from apnea_torch._cli.compare import main
+from apnea_torch._detectors.desaturation.rules import Odi
 from apnea_torch._report import sweep
-from apnea_torch._scoring.baselines import Odi
 
 
 def save(folder, metrics, details):

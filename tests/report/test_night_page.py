@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from apnea_torch import Event, Night
-from apnea_torch._report.night import write_night_page
+from apnea_torch._detectors.desaturation.rules import Odi
+from apnea_torch._detectors.detector import AtomUse
+from apnea_torch._report.night_page import write_night_page
 from apnea_torch._report.summary import summarise
-from apnea_torch._scoring.baselines import Odi
-from apnea_torch._scoring.detector import AtomUse
 
 MARKUP = "</script><b id=planted>&amp;"
 

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from apnea_torch._detectors.desaturation.rules import Odi
 from apnea_torch._report.figures import as_data_url, atoms_figure, roc_figure
 from apnea_torch._report.plots import bland_altman_figure
-from apnea_torch._report.run import write_run_report
-from apnea_torch._scoring.baselines import Odi
+from apnea_torch._report.run_page import write_run_report
 
 MARKUP = "<b id=planted>$\\nope$"
 

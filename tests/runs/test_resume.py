@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from apnea_torch._cache import exclusive
-from apnea_torch._training.board import Board
+from apnea_torch.training._engine.tensorboard import Board
 
 
 class KilledError(BaseException):

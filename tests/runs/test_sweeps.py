@@ -13,7 +13,7 @@ from apnea_torch._cli.configured import CONF
 from apnea_torch._runs import judging
 from apnea_torch._runs.config import Builder, plain_settings
 from apnea_torch._runs.sweeps import job_name, weight_grid
-from apnea_torch._training.run import Mode
+from apnea_torch.training._modes.base import Mode
 
 
 def choices(group):
@@ -30,7 +30,7 @@ def results(folder):
 def no_pages(monkeypatch):
     """Drawing takes longer than these small runs train."""
     monkeypatch.setattr(judging, "write_run_report", lambda *_: None)
-    monkeypatch.setattr("apnea_torch._training.board.Board.figure", lambda *_: None)
+    monkeypatch.setattr("apnea_torch.training._engine.tensorboard.Board.figure", lambda *_: None)
 
 
 @pytest.mark.parametrize(

@@ -8,13 +8,15 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from apnea_torch import InputError
 from apnea_torch._cache import Cache
-from apnea_torch._training import features
-from apnea_torch._training.features import Features
-from apnea_torch._training.mlp import Head, Mlp
-from apnea_torch._training.ranks import Ranks
-from apnea_torch._training.run import Run
-from apnea_torch._training.scg import ScaledConjugateGradient
-from apnea_torch._training.solved import Elm, SparseLda, Svm
+from apnea_torch.training._classifiers import base as features
+from apnea_torch.training._classifiers.base import Features
+from apnea_torch.training._classifiers.conjugate_gradient import ScaledConjugateGradient
+from apnea_torch.training._classifiers.elm import Elm
+from apnea_torch.training._classifiers.mlp import Head, Mlp
+from apnea_torch.training._classifiers.sparse_lda import SparseLda
+from apnea_torch.training._classifiers.svm import Svm
+from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.ranks import Ranks
 
 
 @pytest.fixture

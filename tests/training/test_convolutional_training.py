@@ -10,13 +10,13 @@ from apnea_torch._cohorts.cohort import Cohort
 from apnea_torch._cohorts.entry import Entry
 from apnea_torch._cohorts.records import read_records
 from apnea_torch._cohorts.synthetic import simulate
+from apnea_torch._detectors.model_file import write_model
 from apnea_torch._evaluation.matching import event_counts
-from apnea_torch._io.model_file import write_model
-from apnea_torch._training.board import Board
-from apnea_torch._training.convolutional import Convolutional
-from apnea_torch._training.convolutional_counting import Tally, interval
-from apnea_torch._training.convolutional_examples import Crops, LabelledNight
-from apnea_torch._training.run import Run
+from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.tensorboard import Board
+from apnea_torch.training._modes.convolutional.counting import Tally, interval
+from apnea_torch.training._modes.convolutional.examples import Crops, LabelledNight
+from apnea_torch.training._modes.convolutional.mode import Convolutional
 
 QUICK = Convolutional(atoms=8, hidden=12, batch_size=4, epochs=2, steps=60, learning_rate=0.02)
 BRIEF = replace(QUICK, epochs=3, steps=2)

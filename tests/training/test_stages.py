@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from apnea_torch._cache import Cache
-from apnea_torch._training.run import Run
-from apnea_torch._training.stages import Stage
+from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.stages import Stage
 
 
 class StoppedError(Exception):

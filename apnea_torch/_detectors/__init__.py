@@ -1,0 +1,1 @@
+"""What a model file becomes, and the desaturation rules. Nothing here trains."""

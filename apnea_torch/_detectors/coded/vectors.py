@@ -1,0 +1,59 @@
+"""A trained classifier of labelled vectors, such as images."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from torch import Tensor
+
+from apnea_torch._detectors.coded.sparse_classifier import SparseClassifier
+from apnea_torch._detectors.model_file import StoredModel
+from apnea_torch._detectors.trained import Trained
+from apnea_torch._errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Principal `components` (K, N) about a `mean` (N,)."""
+
+    mean: Tensor
+    components: Tensor
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        return (vectors - self.mean) @ self.components.T
+
+
+@dataclass(eq=False)
+class VectorModel(Trained):
+    classifier: SparseClassifier
+    projection: Projection | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    def probabilities(self, vectors: Tensor) -> Tensor:
+        if vectors.shape[1] != self._atoms.shape[1]:
+            raise InputError(
+                f"The vectors have {vectors.shape[1]} values and the model takes "
+                f"{self._atoms.shape[1]}. Prepare them as for its training."
+            )
+        return self.classifier.probabilities(
+            self.projection(vectors) if self.projection else vectors
+        )
+
+    @property
+    def _atoms(self) -> Tensor:
+        atoms = self.classifier.encoder.dictionary[self.classifier.encoder.kept]
+        return atoms @ self.projection.components if self.projection else atoms
+
+    def _stored(self) -> StoredModel:
+        tensors, classifier = self.classifier.state()
+        if self.projection:
+            tensors |= {"mean": self.projection.mean, "components": self.projection.components}
+        return StoredModel("vectors", tensors, {"classifier": classifier}, self.provenance)
+
+    @classmethod
+    def _restore(cls, stored: StoredModel) -> Self:
+        tensors = stored.tensors
+        return cls(
+            SparseClassifier.from_state(tensors, stored.settings["classifier"]),
+            Projection(tensors["mean"], tensors["components"]) if "mean" in tensors else None,
+            stored.provenance,
+        )

@@ -1,0 +1,1 @@
+"""The convolutional detector, as far as scoring needs it."""

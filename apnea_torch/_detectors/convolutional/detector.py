@@ -1,0 +1,125 @@
+"""The convolutional detector: sparse codes of the whole night, read by a small network."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from apnea_torch._detectors.convolutional.events import Candidates, Counting, find_candidates
+from apnea_torch._detectors.convolutional.network import (
+    ATOM_STEPS,
+    FRAME,
+    STEP,
+    Architecture,
+    ConvolutionalNetwork,
+    channels,
+)
+from apnea_torch._detectors.detector import AtomUse, Detection, Detector
+from apnea_torch._detectors.model_file import StoredModel
+from apnea_torch._detectors.trained import Trained
+from apnea_torch._night import Event, Kind, Night
+from apnea_torch._preprocess.segments import bridge_dropouts
+
+KINDS: tuple[Kind, ...] = ("apnea", "hypopnea")
+_NEAR = 20  # seconds around a dip in which an atom's centre must lie to explain it
+
+
+@dataclass(frozen=True, eq=False)
+class ConvolutionalDetection(Detection):
+    """Also every dip that might have been an event."""
+
+    candidates: Candidates = field(kw_only=True)
+
+
+@dataclass(eq=False, kw_only=True)
+class ConvolutionalDetector(Detector, Trained):
+    """Shift-invariant sparse coding, which Rolón's thesis (2018) proposes as future work."""
+
+    network: ConvolutionalNetwork
+    counting: Counting = field(default_factory=Counting)
+
+    @property
+    def _tells_kinds(self) -> bool:
+        return self.network.kinds == len(KINDS)
+
+    def _detect(self, night: Night) -> ConvolutionalDetection:
+        with torch.inference_mode():
+            _, rates, logits = self.network(_inputs(night.spo2))
+            by_minute = logits[0, ::2].sigmoid().numpy()
+            by_frame = rates[0, : -(-len(night.spo2) // FRAME)].numpy()
+        candidates = find_candidates(night.spo2, by_frame, self.counting)
+        kinds = KINDS if self._tells_kinds else ("unspecified",)
+        return ConvolutionalDetection(
+            by_minute[: len(night.spo2) // 60],
+            candidates.events(self.counting, kinds),
+            self.counting.interval,
+            candidates=candidates,
+        )
+
+    def _explain(self, night: Night, events: Sequence[Event]) -> list[list[AtomUse]]:
+        with torch.inference_mode():
+            codes = self.network.coder(_inputs(night.spo2)[..., 0])[0].numpy()
+        atoms = self._atoms.numpy()
+        return [_uses(codes, atoms, event.end + self.counting.delay) for event in events]
+
+    @property
+    def _atoms(self) -> Tensor:
+        """At 1 Hz, like the signal."""
+        atoms = self.network.coder.atoms.detach()[None]
+        seconds = (atoms.shape[2] - 1) * STEP + 1
+        return torch.nn.functional.interpolate(atoms, seconds, mode="linear", align_corners=True)[0]
+
+    def _stored(self) -> StoredModel:
+        counting = asdict(self.counting)
+        if self.counting.platt is None:
+            del counting["platt"]  # optional in the file
+        settings = {
+            "architecture": asdict(self.network.architecture),
+            "kinds": self.network.kinds,
+            "counting": counting,
+            "minute_threshold": self.minute_threshold,
+        }
+        return StoredModel("convolutional", self.network.state_dict(), settings, self.provenance)
+
+    @classmethod
+    def _restore(cls, stored: StoredModel) -> Self:
+        settings = stored.settings
+        with torch.random.fork_rng(devices=[]):  # opening a model leaves the caller's seed alone
+            network = ConvolutionalNetwork(
+                Architecture(**settings["architecture"]), settings["kinds"]
+            )
+        network.load_state_dict(stored.tensors)
+        return cls(
+            network=network.eval(),
+            counting=Counting(**settings["counting"]),
+            minute_threshold=settings["minute_threshold"],
+            provenance=stored.provenance,
+        )
+
+
+def _inputs(spo2: NDArray[np.float32]) -> Tensor:
+    """(1, steps, 2), continued to the end of a minute."""
+    filled = bridge_dropouts(spo2) if len(spo2) else np.zeros(1)
+    filled = np.pad(filled, (0, -len(filled) % 60), "edge")
+    return torch.from_numpy(channels(filled, slice(STEP // 2, None, STEP))[None])
+
+
+def _uses(codes: NDArray[np.float32], atoms: NDArray[np.float32], nadir: float) -> list[AtomUse]:
+    """The atoms at a dip, from `codes` (steps, atoms) and `atoms` at 1 Hz.
+
+    The coder spreads one use of an atom over neighbouring steps. They are shown as one, at the
+    strongest.
+    """
+    first = max(int(nadir - _NEAR) // STEP, 0)
+    near = codes[first : int(nadir + _NEAR) // STEP + 1]
+    totals = near.sum(axis=0)
+    uses = []
+    for atom in np.argsort(-totals)[: np.count_nonzero(totals)].tolist():
+        step = first + int(near[:, atom].argmax()) - ATOM_STEPS // 2
+        size = float(totals[atom])
+        uses.append(AtomUse(atom, step * STEP + STEP // 2, size, size * atoms[atom]))
+    return uses

@@ -1,0 +1,88 @@
+"""The usual figures of an oximetry report. None of them depends on a model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from apnea_torch._detectors.ahi import counted_seconds
+from apnea_torch._detectors.desaturation.dips import ROUNDING, Dips, Signal, bridged, history
+from apnea_torch._detectors.desaturation.rules import Odi
+from apnea_torch._detectors.detector import LEAST_HOURS
+from apnea_torch._night import Night
+
+LONGEST_RECOVERY = 60  # seconds after a nadir that can add to the hypoxic burden
+
+
+@dataclass(frozen=True)
+class Oximetry:
+    """Figures over the time that the AHI divides by. Rates are None under `LEAST_HOURS`.
+
+    Attributes:
+        odi3, odi4: Falls of at least 3 and 4 points, an hour.
+        t90_percent, t90_minutes: Time with SpO2 under 90%.
+        hypoxic_burden: The area of the 3-point falls, in %·min an hour.
+        valid_hours, recorded_hours: Over the whole recording, asleep or not.
+    """
+
+    odi3: float | None
+    odi4: float | None
+    t90_percent: float | None
+    t90_minutes: float | None
+    lowest_spo2: float | None
+    mean_spo2: float | None
+    hypoxic_burden: float | None
+    valid_hours: float
+    recorded_hours: float
+
+
+def oximetry(night: Night) -> Oximetry:
+    counted = counted_seconds(night)
+    values = night.spo2[counted]
+    hours = len(values) / 3600
+    spo2 = bridged(night.spo2)
+    odi3, odi4 = Odi(drop=3.0), Odi(drop=4.0)
+    dips, depth = odi3.measure(spo2)
+    falls = depth > odi3.bound
+    under = int(np.count_nonzero(values < 90 - ROUNDING))
+
+    def rate(amount: float) -> float | None:
+        return float(amount) / hours if hours >= LEAST_HOURS else None
+
+    # The same test as Detector.score applies to events, so that Odi's AHI is this ODI.
+    seconds_before = np.concatenate([[0], np.cumsum(counted)])
+
+    def in_counted_time(rule: Odi) -> NDArray[np.bool_]:
+        onsets, ends = rule.spans(dips, depth).astype(int)
+        return seconds_before[np.minimum(ends + 1, len(spo2))] > seconds_before[onsets]
+
+    counted_falls = in_counted_time(odi3)
+    return Oximetry(
+        odi3=rate(counted_falls.sum()),
+        odi4=rate(in_counted_time(odi4).sum()),
+        t90_percent=100 * under / len(values) if hours else None,
+        t90_minutes=under / 60 if hours else None,
+        lowest_spo2=float(values.min()) if hours else None,
+        mean_spo2=float(values.mean(dtype=np.float64)) if hours else None,
+        hypoxic_burden=rate(_areas(spo2, dips)[falls][counted_falls].sum() / 60),
+        valid_hours=int(np.isfinite(night.spo2).sum()) / 3600,
+        recorded_hours=len(night.spo2) / 3600,
+    )
+
+
+def _areas(spo2: Signal, dips: Dips) -> Signal:
+    """Each dip's area under the level that it fell from, in %·s.
+
+    After Azarbarzin et al. (Eur Heart J 40:1149, 2019). Departures: desaturations stand in for
+    scored events, and each is followed to its own recovery instead of through a window taken
+    from the night's mean response.
+    """
+    level = spo2[dips.peak]
+    padded = np.pad(spo2, (0, LONGEST_RECOVERY), constant_values=np.nan)
+    after = history(padded, dips.nadir + LONGEST_RECOVERY, LONGEST_RECOVERY + 1)
+    room = np.diff(dips.nadir, append=len(spo2)) - np.append((dips.nadir - dips.peak)[1:], 0)
+    reachable = np.arange(LONGEST_RECOVERY + 1) <= room[:, None]
+    reachable &= np.logical_and.accumulate(np.isfinite(after), axis=1)
+    end = dips.nadir + np.where(reachable, np.minimum(after, level[:, None]), 0).argmax(axis=1)
+    sums = np.concatenate([[0], np.cumsum(np.nan_to_num(spo2), dtype=np.float64)])
+    return level * (end - dips.peak) - (sums[end] - sums[dips.peak])

@@ -1,1 +1,0 @@
-"""Atom selection and discriminative dictionaries. Knows classes, not sleep."""

@@ -1,1 +1,0 @@
-"""Networks and closed-form classifiers, as plain modules."""

@@ -1,0 +1,122 @@
+"""The night's page."""
+
+import base64
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from apnea_torch._detectors.ahi import SEVERITIES, SEVERITY_BOUNDS, counted_seconds
+from apnea_torch._detectors.desaturation.dips import ROUNDING
+from apnea_torch._detectors.detector import Detector, Score
+from apnea_torch._night import Night
+from apnea_torch._report.pages import write_page
+
+ATOMS_SHOWN = 6
+FALL_SEEN_FOR = 45  # seconds after an event in which its desaturation is looked for
+_SCALE_END = 60.0
+_WITHHELD_DATE = date(1985, 1, 1)  # what an anonymised EDF file gives
+
+
+def write_night_page(
+    path: Path, summary: dict[str, Any], night: Night, score: Score, detector: Detector
+) -> None:
+    start = night.start
+    data = {
+        # Tenths of a point, and 0 for no signal.
+        "spo2": _packed(np.nan_to_num(night.spo2 * 10).round().astype("<i2")),
+        "clock": start.hour * 3600 + start.minute * 60 + start.second if start else None,
+        "probability": _packed(np.nan_to_num(score.minute_probability * 100, nan=-1).round()),
+        "threshold": float(detector.minute_threshold),
+        "gaps": _runs(np.isnan(night.spo2)).tolist(),
+        "awake": None if night.asleep is None else _runs(~night.asleep).tolist(),
+        "scored": [[e.onset, e.end, e.kind] for e in night.events] if night.scored else None,
+        **_events(night, score, detector),
+    }
+    write_page(
+        path,
+        "night.html",
+        scripts=("drawing.js", "timeline.js", "event.js", "night.js"),
+        night=summary,
+        start=start,
+        dated=start is not None and start.date() != _WITHHELD_DATE,
+        data=data,
+        kinds=sorted({event.kind for event in (*score.events, *night.events)}),
+        scale=_severity_scale(score),
+        quality=_quality(night),
+        saturation=_time_under(night),
+        provenance=detector.provenance,
+    )
+
+
+def _packed(values: NDArray[Any]) -> str:
+    return base64.b64encode(values.astype("<i2").tobytes()).decode()
+
+
+def _runs(marked: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """(n, 2): the first second of each marked stretch, and the first after it."""
+    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _events(night: Night, score: Score, detector: Detector) -> dict[str, Any]:
+    """The events with their atoms. A waveform is stored once, however often it is used."""
+    shapes: dict[str, int] = {}
+    events = []
+    for event, uses in zip(score.events, detector._explain(night, score.events), strict=True):
+        atoms = []
+        for use in uses[:ATOMS_SHOWN]:
+            size = float(use.waveform[np.abs(use.waveform).argmax()])
+            if size:
+                shape = shapes.setdefault(_packed((100 * use.waveform / size).round()), len(shapes))
+                coefficient = round(float(use.coefficient), 2)
+                atoms.append([int(use.atom), int(use.onset), coefficient, shape, round(size, 3)])
+        around = night.spo2[max(int(event.onset), 0) : int(event.end) + FALL_SEEN_FOR]
+        falls = np.nan_to_num(np.fmax.accumulate(around) - around)
+        seen = np.isfinite(around).any()
+        events.append(
+            {
+                "onset": float(event.onset),
+                "end": float(event.end),
+                "kind": event.kind,
+                "probability": None if event.probability is None else float(event.probability),
+                "fall": round(float(falls.max()), 1) if seen else None,
+                "lowest": round(float(np.nanmin(around)), 1) if seen else None,
+                "atoms": atoms,
+            }
+        )
+    return {"events": events, "shapes": list(shapes)}
+
+
+def _severity_scale(score: Score) -> dict[str, Any]:
+    """Positions in percent along a bar on which each severity has an equal share."""
+    edges = (0, *SEVERITY_BOUNDS, _SCALE_END)
+
+    def position(ahi: float) -> float:
+        return round(float(np.interp(ahi, edges, np.linspace(0, 100, len(edges)))), 1)
+
+    return {
+        "bands": list(zip(SEVERITIES, edges, strict=False)),
+        "mark": None if score.ahi is None else position(score.ahi),
+        "interval": score.ahi_interval and [position(end) for end in score.ahi_interval],
+    }
+
+
+def _quality(night: Night) -> dict[str, Any]:
+    lengths = np.diff(_runs(np.isnan(night.spo2)))
+    return {
+        "valid_percent": 100 * float(np.isfinite(night.spo2).sum()) / max(len(night.spo2), 1),
+        "dropouts": len(lengths),
+        "longest_dropout": int(lengths.max(initial=0)),
+        "jumps": int((np.abs(np.diff(night.spo2)) > 4 + ROUNDING).sum()),
+    }
+
+
+def _time_under(night: Night) -> list[dict[str, float]]:
+    values = night.spo2[counted_seconds(night)]
+    seconds = {level: int((values < level - ROUNDING).sum()) for level in (95, 92, 90, 88, 85, 80)}
+    return [
+        {"level": level, "minutes": under / 60, "percent": 100 * under / max(len(values), 1)}
+        for level, under in seconds.items()
+    ]

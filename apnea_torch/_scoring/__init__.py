@@ -1,1 +1,0 @@
-"""Detectors: from a night to probabilities, events and an AHI."""

@@ -1,1 +1,0 @@
-"""The stages that fit a model."""

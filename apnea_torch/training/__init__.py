@@ -1,0 +1,1 @@
+"""What a researcher composes or subclasses."""

@@ -1,0 +1,1 @@
+"""Classifiers of sparse codes: a file each."""

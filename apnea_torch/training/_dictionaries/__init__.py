@@ -1,0 +1,1 @@
+"""Learning dictionaries from labelled signals."""

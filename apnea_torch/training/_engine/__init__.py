@@ -1,0 +1,1 @@
+"""How anything trains: the loop, the ranks, resumable stages and TensorBoard."""

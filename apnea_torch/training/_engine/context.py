@@ -1,0 +1,40 @@
+"""What a mode may use while it trains."""
+
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from apnea_torch._cache import Cache
+from apnea_torch._evaluation.roc import OperatingPoint
+from apnea_torch.training._engine.ranks import Ranks
+from apnea_torch.training._engine.tensorboard import Board
+
+
+@dataclass
+class Run:
+    """One training run.
+
+    Attributes:
+        checkpoints: The folder from which a stopped run continues.
+        findings: By-products of training for details.json, such as the ranking of the atoms.
+    """
+
+    checkpoints: Path
+    cache: Cache
+    seed: int = 0
+    operating_point: OperatingPoint = field(default_factory=OperatingPoint)
+    ranks: Ranks = field(default_factory=Ranks)
+    board: Board = field(default_factory=lambda: Board(None))
+    findings: dict[str, Any] = field(default_factory=dict)
+
+    def seed_for(self, purpose: str, *numbers: int) -> int:
+        """A seed that depends on nothing that ran before, so that resuming changes nothing."""
+        entropy = [self.seed, len(numbers), *numbers, *purpose.encode()]
+        return int(np.random.SeedSequence(entropy).generate_state(1)[0])
+
+    def say(self, message: str) -> None:
+        if self.ranks.leads:
+            print(message, file=sys.stderr, flush=True)

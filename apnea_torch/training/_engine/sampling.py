@@ -1,0 +1,112 @@
+"""Labelled signals to draw from. Only those that are drawn take up memory."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from apnea_torch._cohorts.records import Record
+from apnea_torch._cohorts.vectors import Examples
+from apnea_torch._detectors.coded.vectors import Projection
+from apnea_torch._errors import InputError
+from apnea_torch._preprocess.labels import BINARY_CLASSES, KIND_CLASSES, has_kinds, window_labels
+from apnea_torch._preprocess.segments import Preprocessing, all_windows
+from apnea_torch._progress import track
+from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.ranks import Ranks
+
+Rows = NDArray[np.intp]
+
+
+@dataclass(frozen=True, eq=False)
+class Pool(ABC):
+    """`labels` (n,) index `classes`, or are -1 for a signal that is not to be used."""
+
+    labels: NDArray[np.integer]
+    classes: tuple[str, ...]
+
+    @abstractmethod
+    def _signals(self, rows: Rows) -> Tensor: ...
+
+    def sizes(self) -> list[int]:
+        return np.bincount(self.labels + 1, minlength=len(self.classes) + 1)[1:].tolist()
+
+    def require(self, least: int, purpose: str, cure: str = "Add data that has more") -> None:
+        for name, size in zip(self.classes, self.sizes(), strict=True):
+            if size < least:
+                raise InputError(
+                    f"Class {name} has {size} training segments, and {purpose} needs {least}. "
+                    f"{cure}."
+                )
+
+    def sample(
+        self, most_per_class: int, run: Run, *, sharded: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """Signals and labels on the run's device, by class: this rank's share, if `sharded`."""
+        signals, labels = self.draw(
+            most_per_class, run.seed_for("sample"), run.ranks if sharded else Ranks()
+        )
+        return signals.to(run.ranks.device), labels.to(run.ranks.device)
+
+    def draw(self, most_per_class: int, seed: int, ranks: Ranks) -> tuple[Tensor, Tensor]:
+        rng = np.random.default_rng(seed)
+        members = (np.flatnonzero(self.labels == label) for label in range(len(self.classes)))
+        rows = np.concatenate(
+            [ranks.shard(np.sort(rng.permutation(m)[:most_per_class])) for m in members]
+        )
+        return self._signals(rows), torch.from_numpy(self.labels[rows]).long()
+
+
+@dataclass(frozen=True, eq=False)
+class VectorPool(Pool):
+    vectors: Tensor
+
+    @classmethod
+    def of(cls, examples: Examples, projection: Projection | None = None) -> "VectorPool":
+        vectors = torch.from_numpy(examples.vectors)
+        return cls(
+            examples.labels, examples.classes, projection(vectors) if projection else vectors
+        )
+
+    def _signals(self, rows: Rows) -> Tensor:
+        return self.vectors[rows]
+
+
+@dataclass(frozen=True, eq=False)
+class SegmentPool(Pool):
+    """All windows of some nights. Those of `records[i]` are rows `bounds[i]` to `bounds[i + 1]`."""
+
+    records: Sequence[Record]
+    bounds: Rows
+    preprocessing: Preprocessing
+
+    @classmethod
+    def of(
+        cls, records: Sequence[Record], preprocessing: Preprocessing, *, kinds: bool
+    ) -> "SegmentPool":
+        labels = []
+        for record in records:
+            night = record.night()
+            if kinds and not has_kinds(night):
+                raise InputError(
+                    f"Night {record.entry.name} has labels without a kind, so apnea cannot be told "
+                    "from hypopnea. Use the binary mode=mdcs, or set mode.classes=2."
+                )
+            labels.append(window_labels(night, preprocessing, kinds=kinds))
+        bounds = np.cumsum([0, *map(len, labels)])
+        classes = KIND_CLASSES if kinds else BINARY_CLASSES
+        return cls(np.concatenate(labels), classes, records, bounds, preprocessing)
+
+    def _signals(self, rows: Rows) -> Tensor:
+        signals = np.empty((len(rows), self.preprocessing.length), np.float32)
+        order = np.argsort(rows)
+        by_night = np.split(order, np.searchsorted(rows[order], self.bounds[1:-1]))
+        for number, places in enumerate(track(by_night, "Filtering", len(by_night))):
+            if len(places):
+                windows = all_windows(self.records[number].night().spo2, self.preprocessing)
+                signals[places] = windows.values[rows[places] - self.bounds[number]]
+        return torch.from_numpy(signals)

@@ -1,0 +1,1 @@
+"""How well each atom tells classes apart. Knows classes, not sleep."""

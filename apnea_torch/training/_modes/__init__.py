@@ -1,0 +1,1 @@
+"""Ways to train a model: a file a method."""

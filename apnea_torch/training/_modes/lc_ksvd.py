@@ -1,0 +1,62 @@
+"""LC-KSVD2 (Jiang, Lin and Davis 2013)."""
+
+from dataclasses import dataclass
+
+import torch
+
+from apnea_torch._detectors.coded.sparse_classifier import Encoder
+from apnea_torch._errors import InputError
+from apnea_torch._settings import NonNegative
+from apnea_torch.training._dictionaries import label_consistent
+from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.sampling import Pool
+from apnea_torch.training._engine.stages import Record, Stage, State
+from apnea_torch.training._modes.sparse_mode import SparseMode
+
+
+@dataclass(frozen=True, kw_only=True)
+class LcKsvd(SparseMode):
+    """LC-KSVD2, started from a dictionary learned by class.
+
+    Departure: as in the thesis, the codes go to `classifier` and the linear one is dropped.
+
+    Attributes:
+        consistency, classification: The weights of the ideal codes and of the label, as shares of
+            the signals' root-mean-square norm.
+    """
+
+    consistency: NonNegative = 0.1
+    classification: NonNegative = 0.2
+
+    def __post_init__(self) -> None:
+        if not self.dictionary.by_class:
+            raise InputError("mode=lc_ksvd gives each atom a class. Set dictionary.by_class=true.")
+
+    def _encoder(self, pool: Pool, run: Run) -> Encoder:
+        first, sparsity = self.dictionary.learn(self.learner, pool, run), self.dictionary.nonzeros
+        signals, labels = pool.sample(self.dictionary.per_class, run, sharded=False)
+        norm = float(signals.square().sum(dim=1).mean().sqrt())
+        owners = self.dictionary.owners(len(pool.classes)).to(labels.device)
+        weights = (self.consistency * norm, self.classification * norm)
+
+        def advance(done: int, state: State, record: Record) -> None:
+            wanted = label_consistent.targets(labels, owners, *weights)
+            atoms = state.get("atoms")
+            if atoms is None:
+                atoms = label_consistent.stacked_atoms(signals, wanted, first.to(signals), sparsity)
+            self.learner(
+                run.ranks.shard(torch.cat([signals, wanted], dim=1)),
+                len(atoms),
+                sparsity,
+                seed=run.seed_for("label consistency"),
+                initial=atoms,
+                start=done,
+                on_iteration=lambda _, learned, error: record(error, {"atoms": learned}),
+                sharded=run.ranks.size > 1,
+            )
+
+        inputs = (self.learner, sparsity, weights, first, signals, labels)
+        tags = ["dictionary/error_with_labels"]
+        stage = Stage("label-consistent dictionary", inputs, tags, self.learner.iterations)
+        stacked = stage.compute(run, advance)["atoms"]
+        return Encoder.whole(label_consistent.signal_atoms(stacked, first.shape[1]), sparsity)

@@ -1,0 +1,74 @@
+"""What DAS-KSVD and DKSVD share: a dictionary that grows by rounds."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from apnea_torch._detectors.coded.sparse_classifier import Encoder
+from apnea_torch._errors import InputError
+from apnea_torch._settings import Count, CountOrShare, Natural, count_of
+from apnea_torch.training._dictionaries.rounds import RoundBuilder
+from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.sampling import Pool
+from apnea_torch.training._engine.stages import Record, Stage, State
+from apnea_torch.training._modes.sparse_mode import SparseMode
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoundMode(SparseMode):
+    """Each round learns `dictionary` afresh, without labels, and keeps one atom for each class.
+
+    A round is small, so under DDP every rank plays all of it.
+
+    Attributes:
+        sparsity: In the final dictionary: a count, or a share of its atoms.
+    """
+
+    rounds: Count = 64
+    restarts: Natural = 1
+    sparsity: CountOrShare = 0.2
+
+    def __post_init__(self) -> None:
+        if self.dictionary.by_class:
+            raise InputError("This mode learns without labels. Set dictionary.by_class=false.")
+
+    @abstractmethod
+    def _builder(self, **shared: Any) -> RoundBuilder: ...
+
+    def _encoder(self, pool: Pool, run: Run) -> Encoder:
+        size = self.rounds * len(pool.classes)
+        if count_of(self.sparsity, size) > size:
+            raise InputError(
+                f"mode.sparsity={self.sparsity} is above the {size} atoms that {self.rounds} "
+                "rounds give. Lower it or raise mode.rounds."
+            )
+        signals, labels = pool.sample(self.dictionary.per_class, run, sharded=False)
+        builder = self._builder(
+            learn=self._candidates,
+            sparsity=self.dictionary.nonzeros,
+            classes=pool.classes,
+            restarts=self.restarts,
+        )
+
+        def advance(done: int, state: State, record: Record) -> None:
+            atoms = list(state.get("atoms", ()))
+            weights = state.get("weights", torch.ones(len(labels), dtype=torch.float64))
+            for number in range(done, self.rounds):
+                played = builder.play(signals, labels, weights, number, run.seed_for("rounds"))
+                weights = played.weights
+                atoms.append(played.atoms.cpu())
+                record(
+                    float(played.scores.mean()), {"atoms": torch.stack(atoms), "weights": weights}
+                )
+
+        inputs = (builder, self.dictionary, self.learner, signals, labels)
+        stage = Stage("dictionary", inputs, ["dictionary/mean_score"], self.rounds)
+        by_round = run.ranks.gather(stage.compute(run, advance)["atoms"])[0][: self.rounds]
+        return Encoder.whole(by_round.flatten(0, 1), count_of(self.sparsity, size))
+
+    def _candidates(self, signals: Tensor, seed: int) -> Tensor:
+        n_atoms = min(self.dictionary.atoms, len(signals))
+        return self.learner(signals, n_atoms, min(self.dictionary.nonzeros, n_atoms), seed=seed)

@@ -1,0 +1,92 @@
+"""MDAS and MDCS (Rolón et al. 2017): one dictionary, of which some atoms are selected."""
+
+import time
+from abc import abstractmethod
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from apnea_torch._detectors.coded.sparse_classifier import Encoder
+from apnea_torch._errors import InputError
+from apnea_torch._settings import CountOrShare, count_of
+from apnea_torch.sparse import omp
+from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.sampling import Pool
+from apnea_torch.training._measures.base import Measure
+from apnea_torch.training._measures.coded import Coded
+from apnea_torch.training._modes.sparse_mode import SparseMode
+
+_ATOMS_SHOWN = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Selection(SparseMode):
+    """Keeps the best `atoms`: a count, or a share of the dictionary."""
+
+    measure: Measure
+    atoms: CountOrShare = 0.25
+
+    def __post_init__(self) -> None:
+        if self._kept > self.dictionary.atoms:
+            raise InputError(
+                f"mode.atoms={self.atoms} is above dictionary.atoms={self.dictionary.atoms}. "
+                "Select fewer atoms."
+            )
+
+    @property
+    def _kept(self) -> int:
+        return count_of(self.atoms, self.dictionary.atoms)
+
+    @abstractmethod
+    def _selecting(self, atoms: Tensor, best: Tensor) -> Encoder: ...
+
+    def _encoder(self, pool: Pool, run: Run) -> Encoder:
+        if self.measure.binary and len(pool.classes) > 2:
+            raise InputError(
+                f"This measure compares two classes and the data has {len(pool.classes)}. "
+                "Use measure=combined."
+            )
+        atoms = self.dictionary.learn(self.learner, pool, run)
+        signals, labels = pool.sample(self.per_class, run)
+        codes = omp(signals, atoms, self.dictionary.nonzeros)
+        coded = Coded(signals, atoms.to(signals), codes, labels, len(pool.classes), run.ranks.total)
+        started = time.perf_counter()
+        scores = self.measure(coded, run.seed_for("measure")).cpu()
+        seconds = time.perf_counter() - started
+        scores, order = scores.sort(descending=True, stable=True)
+        run.findings["ranking"] = {
+            "scores": scores.tolist(),
+            "top_atoms": atoms[order[:_ATOMS_SHOWN]].double().round(decimals=4).tolist(),
+            "seconds": seconds,
+        }
+        return self._selecting(atoms, order[: self._kept])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mdas(_Selection):
+    """Most discriminative activations: code in the whole dictionary, and keep the best atoms'."""
+
+    def _selecting(self, atoms: Tensor, best: Tensor) -> Encoder:
+        return Encoder(atoms, self.dictionary.nonzeros, best)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mdcs(_Selection):
+    """Most discriminative columns: code again, in the best atoms alone.
+
+    Attributes:
+        sparsity: In that sub-dictionary: a count, or a share of its atoms.
+    """
+
+    sparsity: CountOrShare = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if count_of(self.sparsity, self._kept) > self._kept:
+            raise InputError(
+                f"mode.sparsity={self.sparsity} is above the {self._kept} selected atoms. "
+                "Lower it or raise mode.atoms."
+            )
+
+    def _selecting(self, atoms: Tensor, best: Tensor) -> Encoder:
+        return Encoder.whole(atoms[best], count_of(self.sparsity, self._kept))

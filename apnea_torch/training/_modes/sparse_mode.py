@@ -1,0 +1,113 @@
+"""The one way from labelled signals to a model. The papers' modes differ only in their encoder."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from apnea_torch._cohorts.cohort import Cohort
+from apnea_torch._cohorts.vectors import Examples
+from apnea_torch._detectors.coded.sparse_classifier import Encoder, SparseClassifier
+from apnea_torch._detectors.coded.vectors import Projection, VectorModel
+from apnea_torch._detectors.coded.windows import WindowDetector
+from apnea_torch._errors import InputError
+from apnea_torch._preprocess.segments import Preprocessing
+from apnea_torch._settings import Count
+from apnea_torch.training._classifiers.base import Classifier, Features
+from apnea_torch.training._dictionaries.dictionary import Dictionary
+from apnea_torch.training._dictionaries.learners import Learner
+from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.sampling import Pool, SegmentPool, VectorPool
+from apnea_torch.training._modes.base import Mode
+from apnea_torch.training._modes.window_readout import fit_readout
+
+_FEWEST_PER_CLASS = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class SparseMode(Mode):
+    """Learn an encoder, then a classifier of its codes.
+
+    Attributes:
+        classes: For nights, 2 is event against normal and 3 tells apnea from hypopnea.
+        per_class: The most signals of each class that rank atoms and train the classifier.
+    """
+
+    preprocess: Preprocessing
+    dictionary: Dictionary
+    learner: Learner
+    classifier: Classifier
+    classes: Literal[2, 3] = 2
+    per_class: Count = 250_000
+
+    @abstractmethod
+    def _encoder(self, pool: Pool, run: Run) -> Encoder: ...
+
+    def fit(self, cohort: Cohort, run: Run) -> WindowDetector:
+        train, tuning = (
+            SegmentPool.of(records, self.preprocess, kinds=self.classes == 3)
+            for records in (cohort.train, cohort.tuning)
+        )
+        classifier = self._fit_classifier(train, tuning, run)
+        detector = WindowDetector(preprocessing=self.preprocess, classifier=classifier)
+        return fit_readout(detector, cohort.tuning, run)
+
+    def fit_vectors(self, train: Examples, tuning: Examples, run: Run) -> VectorModel:
+        projection = _principal_components(train) if train.components else None
+        pools = VectorPool.of(train, projection), VectorPool.of(tuning, projection)
+        return VectorModel(self._fit_classifier(*pools, run), projection)
+
+    def _fit_classifier(self, train: Pool, tuning: Pool, run: Run) -> SparseClassifier:
+        if len(train.classes) < 2:
+            raise InputError(f"The data has one class only, {train.classes[0]}. Add another.")
+        train.require(max(_FEWEST_PER_CLASS, run.ranks.size), "a classifier")
+        if sum(size > 0 for size in tuning.sizes()) < 2:
+            raise InputError(
+                "The validation set has one class only, so no threshold can be chosen. "
+                "Raise split.validation or change split.seed."
+            )
+        encoder = self._encoder(train, run)
+
+        signals, labels = train.sample(self.per_class, run)
+        coefficients = encoder.coefficients(signals)
+        del signals
+        encoder = replace(encoder, scale=_typical(coefficients, run))
+        examples = Features(encoder.features(coefficients), labels, len(train.classes), run.ranks)
+        del coefficients
+        signals, labels = tuning.sample(self.per_class, run)
+        held_out = replace(
+            examples, values=encoder.features(encoder.coefficients(signals)), labels=labels
+        )
+
+        torch.manual_seed(run.seed_for("classifier weights"))
+        model = SparseClassifier(
+            encoder, self.classifier.fit(examples, held_out, run), train.classes
+        )
+        if len(train.classes) > 2:
+            return model
+        shares = run.ranks.gather((labels.cpu(), model.classify(held_out.values.cpu())[:, 1]))
+        threshold = run.operating_point.threshold(
+            *(torch.cat(part) for part in zip(*shares, strict=True))
+        )
+        assert threshold is not None  # both classes occur
+        return replace(model, threshold=threshold)
+
+
+def _typical(coefficients: Tensor, run: Run) -> float:
+    """The mean size of an active coefficient."""
+    size = sum(chunk.abs().sum(dtype=torch.float64) for chunk in coefficients.split(65536))
+    count = run.ranks.total(coefficients.count_nonzero()).clamp_min(1)
+    return float(run.ranks.total(torch.as_tensor(size)) / count) or 1.0
+
+
+def _principal_components(examples: Examples) -> Projection:
+    vectors = torch.from_numpy(examples.vectors).double()
+    if (examples.components or 0) > min(vectors.shape):
+        raise InputError(
+            f"data.components={examples.components} is more than {len(vectors)} training vectors "
+            f"of length {vectors.shape[1]} can give. Lower it."
+        )
+    axes = torch.linalg.eigh(vectors.T.cov())[1].T.flip(0)
+    return Projection(vectors.mean(dim=0).float(), axes[: examples.components].float())

@@ -1,0 +1,70 @@
+"""Calibration and thresholds for a window detector, from validation nights."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+
+from apnea_torch._cohorts.records import Record
+from apnea_torch._detectors.coded.windows import Readout, WindowDetector, log_odds
+from apnea_torch._detectors.desaturation.rules import Odi
+from apnea_torch._evaluation.levels import AHI_LEVELS
+from apnea_torch._evaluation.matching import event_counts
+from apnea_torch._evaluation.outcomes import Outcome, judge
+from apnea_torch.training._engine.context import Run
+
+_DROPS = (1.5, 2.0, 3.0, 4.0)
+_PROBABILITIES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
+
+
+def fit_readout(detector: WindowDetector, nights: Sequence[Record], run: Run) -> WindowDetector:
+    """`detector` must still have the neutral readout."""
+    outcomes = run.ranks.map(lambda r: judge({"": detector}, r)[""], nights, "Calibrating")
+    truth = np.concatenate([outcome.minutes.truth for outcome in outcomes])
+    raw = np.concatenate([outcome.minutes.scores for outcome in outcomes]).astype(float)
+    readout = Readout()
+    if 0 < truth.sum() < len(truth):
+        platt = LogisticRegression(C=1e4).fit(log_odds(raw)[:, None], truth)
+        if platt.coef_.item() > 0:  # otherwise calibration would turn the ranking over
+            readout = Readout(platt.coef_.item(), platt.intercept_.item())
+    threshold = run.operating_point.threshold(truth, readout.calibrated(raw))
+    detector = replace(
+        detector,
+        readout=readout,
+        minute_threshold=0.5 if threshold is None else threshold,
+        window_cutoffs=_window_cutoffs(outcomes, run),
+    )
+    scored = [night for night, o in zip(nights, outcomes, strict=True) if o.events is not None]
+    return (
+        replace(detector, readout=_best_event_rule(detector, scored, run)) if scored else detector
+    )
+
+
+def _window_cutoffs(outcomes: Sequence[Outcome], run: Run) -> dict[str, float]:
+    pairs = np.array([(o.reference_ahi, o.window_index) for o in outcomes], float)
+    reference, index = pairs[np.isfinite(pairs).all(axis=1)].T
+    cutoffs = {
+        str(ahi): run.operating_point.threshold(reference >= ahi, index) for ahi in AHI_LEVELS
+    }
+    return {level: cutoff for level, cutoff in cutoffs.items() if cutoff is not None}
+
+
+def _best_event_rule(detector: WindowDetector, nights: Sequence[Record], run: Run) -> Readout:
+    """The depth and probability that give the best event F1."""
+    grid = [
+        replace(detector, readout=replace(detector.readout, event_drop=drop, event_probability=p))
+        for drop in _DROPS
+        for p in _PROBABILITIES
+    ]
+
+    def counts(record: Record) -> list[tuple[int, int, int]]:
+        night = record.night()
+        by_window = detector._detect(night).window_probabilities
+        dips = {drop: Odi(drop=drop)._detect(night).events for drop in _DROPS}
+        return [event_counts(night, d._events(dips[d.readout.event_drop], by_window)) for d in grid]
+
+    matched, scored, detected = np.sum(run.ranks.map(counts, nights, "Tuning events"), axis=0).T
+    if not matched.any():
+        return detector.readout
+    return grid[int(np.argmax(matched / (scored + detected)))].readout
