@@ -24,7 +24,7 @@ from best_common import (
 )
 from numpy.typing import NDArray
 
-from apnea_torch import Detector, Night, load_detector
+from apnea_torch import Night, load_detector
 from apnea_torch._cache import Cache
 from apnea_torch._cohorts.cohort import Cohort
 from apnea_torch._cohorts.records import Record
@@ -32,6 +32,7 @@ from apnea_torch._cohorts.synthetic import synthetic
 from apnea_torch._detectors.convolutional.detector import ConvolutionalDetector
 from apnea_torch._detectors.convolutional.network import EPOCH, channels
 from apnea_torch._detectors.desaturation.rules import LargestFall, Odi
+from apnea_torch._detectors.finder import EventFinder
 from apnea_torch._detectors.model_file import write_model
 from apnea_torch._evaluation.matching import event_counts
 from apnea_torch._evaluation.outcomes import Outcome
@@ -81,7 +82,7 @@ def trained(name: str, folds: Sequence[Fold], work: Path) -> list[ConvolutionalD
     for number, (train, _) in enumerate(folds):
         path = work / f"{name}{number}" / "model.safetensors"
         if not path.exists():
-            write_model(path, VARIANTS[name].fit(Cohort(train, []), new_run(path.parent))._stored())
+            write_model(path, VARIANTS[name].fit(Cohort(train, []), new_run(path.parent)).stored())
         detector = load_detector(path)
         assert isinstance(detector, ConvolutionalDetector)
         detectors.append(detector)
@@ -132,7 +133,7 @@ def print_calibration(detectors: list[ConvolutionalDetector], folds: list[Fold])
 
 def flagged_events(detector: ConvolutionalDetector, night: Night) -> tuple[NDArray, NDArray]:
     """Each event's probability, and whether a flag took it as its likeliest dip within 30 s."""
-    flags, dips = LabelledNight.of(night, kinds=1).counts[:, 0], detector._detect(night).candidates
+    flags, dips = LabelledNight.of(night, kinds=1).counts[:, 0], detector.detect(night).candidates
     places = (dips.nadir - detector.counting.lead) / EPOCH
     taken = claimed_dips(np.flatnonzero(flags == 1) + 0.5, places, dips.share, reach=1)
     known = np.isfinite(flags.take(places.astype(int), mode="clip"))
@@ -140,7 +141,7 @@ def flagged_events(detector: ConvolutionalDetector, night: Night) -> tuple[NDArr
     return dips.share[kept], taken[kept]
 
 
-def print_simulated(detector: Detector) -> None:
+def print_simulated(detector: EventFinder) -> None:
     """Simulated nights have known events, which HuGCDN lacks."""
     nights = (entry.read() for entry in synthetic(24))
     counts = [event_counts(night, detector.score(night).events) for night in nights]

@@ -10,11 +10,11 @@ from scipy import ndimage
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import roc_auc_score
 
-from apnea_torch import Detector, Night
+from apnea_torch import Night
 from apnea_torch._cache import Cache
 from apnea_torch._cohorts.folder import folder
 from apnea_torch._cohorts.records import Record, read_records
-from apnea_torch._detectors.detector import Detection
+from apnea_torch._detectors.finder import Detection, EventFinder
 from apnea_torch._evaluation.outcomes import Outcome, judge
 from apnea_torch._evaluation.roc import OperatingPoint
 from apnea_torch._preprocess.labels import minute_labels
@@ -32,7 +32,7 @@ def read_split(root: Path, split: str) -> list[Record]:
     return records
 
 
-def outcomes(detector: Detector, records: Sequence[Record]) -> list[Outcome]:
+def outcomes(detector: EventFinder, records: Sequence[Record]) -> list[Outcome]:
     return [judge({"": detector}, record)[""] for record in records]
 
 
@@ -65,12 +65,12 @@ def multiscale_features(night: Night) -> NDArray[np.float64]:
 
 
 @dataclass(eq=False, kw_only=True)
-class Boosting(Detector):
+class Boosting(EventFinder):
     """Gradient boosting on `multiscale_features`. It judges minutes and finds no events."""
 
     trees: HistGradientBoostingClassifier
 
-    def _detect(self, night: Night) -> Detection:
+    def detect(self, night: Night) -> Detection:
         return Detection(self.trees.predict_proba(multiscale_features(night))[:, 1], [])
 
 
@@ -111,7 +111,7 @@ CHANGES: dict[str, Callable[[NDArray[np.float32]], NDArray[np.float32]]] = {
 }
 
 
-def print_robustness(pairs: Sequence[tuple[Detector, Night]]) -> None:
+def print_robustness(pairs: Sequence[tuple[EventFinder, Night]]) -> None:
     """A night passes when its AHI moves by less than 10% or 2 events an hour."""
 
     def ahis(change: Callable[[NDArray[np.float32]], NDArray[np.float32]]) -> NDArray[np.float64]:

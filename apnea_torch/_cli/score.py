@@ -20,7 +20,7 @@ from apnea_torch._report.summary import failure, summarise
 from apnea_torch._report.text import print_table, printable
 
 if TYPE_CHECKING:
-    from apnea_torch._detectors.detector import Detector
+    from apnea_torch._detectors.finder import EventFinder
 
 _COLUMNS = {
     "ahi": "AHI",
@@ -80,9 +80,9 @@ def _run(arguments: argparse.Namespace) -> bool:
         others = [path for path in (arguments.model, arguments.annotations) if path]
         outputs.refuse_to_overwrite(arguments.out, names, files + others)
 
-    from apnea_torch._detectors.loading import load_detector  # slow to import; --help need not wait
+    from apnea_torch._detectors.loading import load_finder  # slow to import; --help need not wait
 
-    detector = load_detector(arguments.model)
+    detector = load_finder(arguments.model)
     if arguments.out and files:
         try:
             arguments.out.mkdir(parents=True, exist_ok=True)
@@ -124,7 +124,7 @@ def _gather(inputs: Sequence[Path]) -> tuple[list[Path], bool]:
 
 
 def _score(
-    file: Path, name: str, detector: "Detector", arguments: argparse.Namespace
+    file: Path, name: str, detector: "EventFinder", arguments: argparse.Namespace
 ) -> dict[str, Any]:
     try:
         night = read_night(

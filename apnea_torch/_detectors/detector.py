@@ -1,19 +1,14 @@
-"""The interface that trained models and desaturation rules share."""
+"""The public face of a detector, and what it says of a night."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from apnea_torch._detectors.ahi import counted_seconds, severity, touching
+from apnea_torch._detectors.ahi import severity
 from apnea_torch._night import Event, Night
-
-LEAST_HOURS = 1.0  # under this there is no AHI
-ADVISED_HOURS = 4.0  # under this an AHI comes with a warning
-ADVISED_VALID_SHARE = 0.7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,34 +44,6 @@ class Score:
         return None if self.ahi is None else severity(self.ahi)
 
 
-@dataclass(frozen=True, eq=False)
-class Detection:
-    """A detector's raw findings, before they are divided by time.
-
-    Attributes:
-        minute_probability: A finite value for each of the `len(spo2) // 60` minutes.
-        events: By onset.
-        count_interval: The event count's range, as multiples of the count plus events an hour:
-            `(low_factor, low_offset, high_factor, high_offset)`.
-        window_index: Positive windows an hour.
-    """
-
-    minute_probability: NDArray[np.floating]
-    events: Sequence[Event]
-    count_interval: tuple[float, float, float, float] | None = None
-    window_index: float | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class AtomUse:
-    """One atom's part in an event: `waveform`, in SpO2 points, starts at second `onset`."""
-
-    atom: int
-    onset: int
-    coefficient: float
-    waveform: NDArray[np.floating]
-
-
 @dataclass(eq=False, kw_only=True)
 class Detector(ABC):
     """Finds events in a night. Get one from `load_detector`.
@@ -90,67 +57,5 @@ class Detector(ABC):
     provenance: dict[str, Any] = field(default_factory=dict)
 
     @abstractmethod
-    def _detect(self, night: Night) -> Detection:
-        """Must cope with any night, also an empty one and one without signal."""
-
-    def _explain(self, night: Night, events: Sequence[Event]) -> list[list[AtomUse]]:
-        """For each event, the atoms behind it, strongest first."""
-        return [[] for _ in events]
-
-    @property
-    def _tells_kinds(self) -> bool:
-        return False
-
     def score(self, night: Night) -> Score:
         """Find the events of a night. Its own labels are not looked at, only its sleep stages."""
-        return self._summarise(night, self._detect(night))
-
-    def _summarise(self, night: Night, found: Detection) -> Score:
-        seconds = counted_seconds(night)
-        hours = float(seconds.sum()) / 3600
-        events = tuple(touching(found.events, seconds))
-        enough = hours >= LEAST_HOURS
-
-        def index(kind: str) -> float | None:
-            known = enough and self._tells_kinds
-            return sum(event.kind == kind for event in events) / hours if known else None
-
-        ahi = len(events) / hours if enough else None
-        interval = None
-        if ahi is not None and found.count_interval is not None:
-            low, low_offset, high, high_offset = found.count_interval
-            interval = (max(low * ahi + low_offset, 0.0), high * ahi + high_offset)
-        minutes = len(night.spo2) // 60
-        has_signal = np.isfinite(night.spo2[: minutes * 60]).reshape(minutes, 60).any(axis=1)
-        probability = np.where(has_signal, found.minute_probability, np.nan)
-        basis = "valid signal" if night.asleep is None else "sleep"
-        return Score(
-            ahi=ahi,
-            ahi_interval=interval,
-            apnea_index=index("apnea"),
-            hypopnea_index=index("hypopnea"),
-            window_index=found.window_index if enough else None,
-            events=events,
-            minute_probability=probability.astype(np.float32),
-            hours=hours,
-            time_basis=basis,
-            warnings=tuple(self._warnings(night, hours, basis)),
-        )
-
-    def _warnings(self, night: Night, hours: float, basis: str) -> list[str]:
-        warnings = []
-        if hours < LEAST_HOURS:
-            warnings.append(f"Only {hours:.1f} h of {basis}: an AHI needs {LEAST_HOURS:g} h.")
-        elif hours < ADVISED_HOURS:
-            warnings.append(f"Only {hours:.1f} h of {basis}: the AHI may not stand for the night.")
-        valid = night.spo2[np.isfinite(night.spo2)]
-        if len(valid) < ADVISED_VALID_SHARE * len(night.spo2):
-            lost = 1 - len(valid) / len(night.spo2)
-            warnings.append(f"There is no signal for {lost:.0%} of the recording.")
-        if len(valid) > 60 and np.ptp(valid) == 0:
-            warnings.append("SpO2 never changes: the oximeter was probably not measuring.")
-        if night.synthetic:
-            warnings.append("This night is synthetic.")
-        if self.provenance.get("synthetic"):
-            warnings.append("The model was trained on synthetic data.")
-        return warnings

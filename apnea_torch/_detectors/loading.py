@@ -7,6 +7,7 @@ from apnea_torch._detectors.coded.vectors import VectorModel
 from apnea_torch._detectors.coded.windows import WindowDetector
 from apnea_torch._detectors.convolutional.detector import ConvolutionalDetector
 from apnea_torch._detectors.detector import Detector
+from apnea_torch._detectors.finder import EventFinder
 from apnea_torch._detectors.model_file import read_model
 from apnea_torch._detectors.trained import Trained
 from apnea_torch._errors import InputError
@@ -26,13 +27,17 @@ def load_model(path: Path) -> Trained:
             f"{path}: this release does not know models of kind {stored.kind!r}. "
             "Upgrade apnea-torch."
         )
-    return _KINDS[stored.kind]._restore(stored)
+    return _KINDS[stored.kind].restore(stored)
 
 
 def load_detector(path: str | PathLike[str] | None = None) -> Detector:
     """Open a run's model.safetensors or, with no path, the model that ships with the package."""
+    return load_finder(path)
+
+
+def load_finder(path: str | PathLike[str] | None) -> EventFinder:
     model = load_model(SHIPPED_MODEL if path is None else Path(path).expanduser())
-    if not isinstance(model, Detector):
+    if not isinstance(model, EventFinder):
         raise InputError(
             f"{path}: this model classifies labelled vectors and cannot score a night. "
             "Use one that was trained on nights."

@@ -13,12 +13,12 @@ class Trained(ABC):
 
     @property
     @abstractmethod
-    def _atoms(self) -> Tensor:
+    def atoms(self) -> Tensor:
         """The atoms (M, N) that the classifier sees, for figures."""
 
     @abstractmethod
-    def _stored(self) -> StoredModel: ...
+    def stored(self) -> StoredModel: ...
 
     @classmethod
     @abstractmethod
-    def _restore(cls, stored: StoredModel) -> Self: ...
+    def restore(cls, stored: StoredModel) -> Self: ...

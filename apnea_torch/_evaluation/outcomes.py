@@ -10,7 +10,7 @@ from apnea_torch._cohorts.entry import Entry
 from apnea_torch._cohorts.records import Record
 from apnea_torch._detectors.ahi import reference_ahi
 from apnea_torch._detectors.coded.windows import WindowDetection, WindowDetector
-from apnea_torch._detectors.detector import Detector
+from apnea_torch._detectors.finder import EventFinder
 from apnea_torch._evaluation.matching import event_counts
 from apnea_torch._night import UNLABELLED, Night
 from apnea_torch._preprocess.labels import has_kinds, minute_labels, window_labels
@@ -53,14 +53,14 @@ def known_ahi(entry: Entry, night: Night) -> float | None:
     return reference_ahi(night) if entry.ahi is None else entry.ahi
 
 
-def judge(detectors: Mapping[str, Detector], record: Record) -> dict[str, Outcome]:
+def judge(detectors: Mapping[str, EventFinder], record: Record) -> dict[str, Outcome]:
     night = record.night()
     return {name: _judge(detector, record.entry, night) for name, detector in detectors.items()}
 
 
-def _judge(detector: Detector, entry: Entry, night: Night) -> Outcome:
-    found = detector._detect(night)
-    score = detector._summarise(night, found)
+def _judge(detector: EventFinder, entry: Entry, night: Night) -> Outcome:
+    found = detector.detect(night)
+    score = detector.summarise(night, found)
     truth, probability = minute_labels(night), score.minute_probability
     labelled, heard = truth != UNLABELLED, np.isfinite(probability)
     probability = probability[labelled & heard]
@@ -68,14 +68,14 @@ def _judge(detector: Detector, entry: Entry, night: Night) -> Outcome:
 
     segments = merged = None
     if isinstance(detector, WindowDetector) and isinstance(found, WindowDetection):
-        kinds = detector._tells_kinds and has_kinds(night)
+        kinds = detector.tells_kinds and has_kinds(night)
         labels = window_labels(night, detector.preprocessing, kinds=kinds)
         kept = labels != UNLABELLED
         labels, chosen = labels[kept], found.window_classes[kept].astype(np.int8)
         evidence = 1 - found.window_probabilities[kept, 0]
-        if kinds or not detector._tells_kinds:
+        if kinds or not detector.tells_kinds:
             segments = Verdicts(labels, chosen, evidence)
-        if detector._tells_kinds:
+        if detector.tells_kinds:
             merged = Verdicts(labels.clip(max=1), chosen.clip(max=1), evidence)
 
     return Outcome(

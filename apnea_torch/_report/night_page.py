@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from apnea_torch._detectors.ahi import SEVERITIES, SEVERITY_BOUNDS, counted_seconds
 from apnea_torch._detectors.desaturation.dips import ROUNDING
-from apnea_torch._detectors.detector import Detector, Score
+from apnea_torch._detectors.detector import Score
+from apnea_torch._detectors.finder import EventFinder
 from apnea_torch._night import Night
 from apnea_torch._report.pages import write_page
 
@@ -21,7 +22,7 @@ _WITHHELD_DATE = date(1985, 1, 1)  # what an anonymised EDF file gives
 
 
 def write_night_page(
-    path: Path, summary: dict[str, Any], night: Night, score: Score, detector: Detector
+    path: Path, summary: dict[str, Any], night: Night, score: Score, detector: EventFinder
 ) -> None:
     start = night.start
     data = {
@@ -60,11 +61,11 @@ def _runs(marked: NDArray[np.bool_]) -> NDArray[np.intp]:
     return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _events(night: Night, score: Score, detector: Detector) -> dict[str, Any]:
+def _events(night: Night, score: Score, detector: EventFinder) -> dict[str, Any]:
     """The events with their atoms. A waveform is stored once, however often it is used."""
     shapes: dict[str, int] = {}
     events = []
-    for event, uses in zip(score.events, detector._explain(night, score.events), strict=True):
+    for event, uses in zip(score.events, detector.explain(night, score.events), strict=True):
         atoms = []
         for use in uses[:ATOMS_SHOWN]:
             size = float(use.waveform[np.abs(use.waveform).argmax()])

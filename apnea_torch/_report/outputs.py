@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from apnea_torch._detectors.detector import Detector, Score
+from apnea_torch._detectors.detector import Score
+from apnea_torch._detectors.finder import EventFinder
 from apnea_torch._errors import InputError
 from apnea_torch._files import replacing, write_atomically
 from apnea_torch._night import Night
@@ -88,7 +89,7 @@ def _ours(path: Path) -> bool:
 
 
 def write_night(
-    out: Path, summary: dict[str, Any], night: Night, score: Score, detector: Detector
+    out: Path, summary: dict[str, Any], night: Night, score: Score, detector: EventFinder
 ) -> None:
     from apnea_torch._report.night_page import write_night_page
 

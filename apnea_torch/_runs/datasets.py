@@ -19,7 +19,7 @@ from apnea_torch._cohorts.vectors import Examples
 from apnea_torch._detectors.ahi import severity
 from apnea_torch._detectors.coded.vectors import VectorModel
 from apnea_torch._detectors.coded.windows import WindowDetector
-from apnea_torch._detectors.detector import Detector
+from apnea_torch._detectors.finder import EventFinder
 from apnea_torch._detectors.trained import Trained
 from apnea_torch._errors import InputError
 from apnea_torch._evaluation.outcomes import judge, known_ahi
@@ -64,7 +64,9 @@ class Dataset(ABC):
         """The prescribed test set, or all, less whatever the model was fitted on."""
 
     @abstractmethod
-    def results(self, model: Trained, baselines: dict[str, Detector], ranks: Ranks) -> Results: ...
+    def results(
+        self, model: Trained, baselines: dict[str, EventFinder], ranks: Ranks
+    ) -> Results: ...
 
     @abstractmethod
     def pool(self, model: Trained) -> Pool | None:
@@ -154,8 +156,8 @@ class Nights(Dataset):
         chosen = (test or {record.entry.subject for record in self.records}) - known
         return self._only([record for record in self.records if record.entry.subject in chosen])
 
-    def results(self, model: Trained, baselines: dict[str, Detector], ranks: Ranks) -> Results:
-        if not isinstance(model, Detector):
+    def results(self, model: Trained, baselines: dict[str, EventFinder], ranks: Ranks) -> Results:
+        if not isinstance(model, EventFinder):
             raise InputError("The model classifies labelled vectors, not nights. Change data.")
         judged = ranks.map(partial(judge, {MODEL: model, **baselines}), self.records, "Evaluating")
         results = night_results(judged, getattr(model, "window_cutoffs", {}))
@@ -163,7 +165,7 @@ class Nights(Dataset):
         return results
 
     def pool(self, model: Trained) -> Pool | None:
-        if not isinstance(model, WindowDetector) or not model._tells_kinds:
+        if not isinstance(model, WindowDetector) or not model.tells_kinds:
             return None
         records = [record for record in self.records if has_kinds(record.night())]
         return SegmentPool.of(records, model.preprocessing, kinds=True) if records else None
@@ -214,7 +216,7 @@ class Vectors(Dataset):
         test = self.examples.splits == "test"
         return type(self)(self.examples.where(test)) if test.any() else self
 
-    def results(self, model: Trained, baselines: dict[str, Detector], ranks: Ranks) -> Results:
+    def results(self, model: Trained, baselines: dict[str, EventFinder], ranks: Ranks) -> Results:
         if not isinstance(model, VectorModel):
             raise InputError("The model scores nights, not labelled vectors. Change data.")
         return vector_results(model, self.examples.with_classes(model.classifier.classes))

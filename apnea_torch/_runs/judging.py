@@ -9,7 +9,7 @@ from joblib import cpu_count
 from apnea_torch._cache import Cache
 from apnea_torch._cohorts.vectors import Examples
 from apnea_torch._detectors.desaturation import rules
-from apnea_torch._detectors.detector import Detector
+from apnea_torch._detectors.finder import EventFinder
 from apnea_torch._detectors.trained import Trained
 from apnea_torch._evaluation.results import Results
 from apnea_torch._evaluation.sammon import sammon_map
@@ -22,7 +22,7 @@ from apnea_torch._settings import Count
 from apnea_torch.training._engine.ranks import Ranks
 
 _ALWAYS = ("odi3", "largest_fall")
-_BASELINES: dict[str, Detector] = {
+_BASELINES: dict[str, EventFinder] = {
     "odi3": rules.Odi(drop=3.0),
     "largest_fall": rules.LargestFall(),
     "odi4": rules.Odi(drop=4.0),
@@ -39,7 +39,7 @@ class Judge:
     """The checked settings of conf/common.yaml."""
 
     builder: Builder
-    baselines: dict[str, Detector]
+    baselines: dict[str, EventFinder]
     cache: Cache
     workers: int
     skip_unreadable: bool
@@ -69,8 +69,8 @@ class Judge:
             "synthetic_model": bool(model.provenance.get("synthetic")),
         }
         details = results.details | {
-            "atoms": model._atoms[:_ATOMS_SHOWN].double().round(decimals=4).tolist(),
-            "atom_count": len(model._atoms),
+            "atoms": model.atoms[:_ATOMS_SHOWN].double().round(decimals=4).tolist(),
+            "atom_count": len(model.atoms),
             "image_side": data.image_side,
             "provenance": {key: value for key, value in model.provenance.items() if key != "seen"},
             "sammon": _class_map(model, data) if ranks.leads else None,

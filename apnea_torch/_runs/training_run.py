@@ -97,7 +97,7 @@ class _Training:
                 **{key: text for key, text in self.card.items() if text},
             }
             ranks.from_leader(lambda: write_json(findings, run.findings))
-            ranks.from_leader(lambda: write_model(folder.model, model._stored()))
+            ranks.from_leader(lambda: write_model(folder.model, model.stored()))
         # Judge what the file holds, as evaluate.py will.
         model = ranks.from_leader(lambda: load_model(folder.model))
 
@@ -116,7 +116,7 @@ class _Training:
         return validation["objective"]
 
     def _log(self, board: Board, model: Trained, results: Results) -> None:
-        top = model._atoms[:16].numpy()
+        top = model.atoms[:16].numpy()
         board.figure("atoms", lambda: atoms_figure(top, results.details["image_side"]))
         data = "synthetic_" * results.metrics["synthetic"] + results.metrics["data"]["split"]
         for key in ("segment.auc", "minute.auc", "night.auc"):

@@ -48,7 +48,7 @@ def test_minutes_with_dips_are_positive_and_quiet_ones_are_not(shipped):
 
 def test_the_atoms_of_an_event_draw_its_dip(shipped):
     night = Night(with_dips(NADIRS))
-    explained = shipped._explain(night, shipped.score(night).events)
+    explained = shipped.explain(night, shipped.score(night).events)
     for nadir, uses in zip(NADIRS, explained, strict=True):
         drawn = np.zeros(len(night.spo2))
         for use in uses:

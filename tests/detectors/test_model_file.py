@@ -21,7 +21,7 @@ FILES = sorted(MODELS.glob("*.safetensors"))
 def answers(model):
     """What a model says of a fixed input."""
     if not hasattr(model, "score"):
-        vectors = torch.sin(torch.arange(4.0 * model._atoms.shape[1]) ** 2).view(4, -1).abs()
+        vectors = torch.sin(torch.arange(4.0 * model.atoms.shape[1]) ** 2).view(4, -1).abs()
         return model.probabilities(vectors).ravel().tolist()
     time = np.arange(5400)
     dips = np.maximum(np.sin(time / 9), 0) ** 2 * np.clip((time - 2000) / 300, 0, 7)
@@ -34,7 +34,7 @@ def test_a_released_file_opens_whole_and_answers_as_it_did(path, tmp_path):
     model = load_model(path)
     expected = json.loads((MODELS / "answers.json").read_text())[path.name]
     assert answers(model) == pytest.approx(expected, abs=1e-3)
-    model_file.write_model(tmp_path / "copy", model._stored())
+    model_file.write_model(tmp_path / "copy", model.stored())
     copy, original = model_file.read_model(tmp_path / "copy"), model_file.read_model(path)
     assert (copy.settings, copy.provenance) == (original.settings, original.provenance)
     torch.testing.assert_close(copy.tensors, original.tensors, rtol=0, atol=0)

@@ -7,7 +7,7 @@ import pytest
 
 from apnea_torch import Event, Night
 from apnea_torch._detectors.desaturation.rules import Odi
-from apnea_torch._detectors.detector import AtomUse
+from apnea_torch._detectors.finder import AtomUse
 from apnea_torch._report.night_page import write_night_page
 from apnea_torch._report.summary import summarise
 
@@ -17,7 +17,7 @@ MARKUP = "</script><b id=planted>&amp;"
 class Explained(Odi):
     """Event i is explained by atoms i and 100 + i."""
 
-    def _explain(self, night, events):
+    def explain(self, night, events):
         wave = np.sin(np.linspace(0, 2 * np.pi, 128))
         return [
             [AtomUse(i + n, int(event.onset) - 20, c, c * wave) for n, c in ((0, 4.0), (100, -1.5))]

@@ -96,7 +96,7 @@ def test_the_seed_alone_decides_the_model(trained, command, small, tmp_path):
         f / "model.safetensors" for f in (trained, tmp_path / "0", tmp_path / "1")
     )
     assert first.read_bytes() == again.read_bytes()
-    assert not torch.equal(load_detector(first)._atoms, load_detector(other)._atoms)
+    assert not torch.equal(load_detector(first).atoms, load_detector(other).atoms)
 
 
 def test_test_labels_change_nothing_in_the_model_and_flags_are_not_events(command, tmp_path):

@@ -77,7 +77,7 @@ def test_it_learns_events_from_epoch_flags(tmp_path):
 
 
 def test_a_stored_model_scores_as_before(from_events, tmp_path):
-    write_model(tmp_path / "model.safetensors", from_events._stored())
+    write_model(tmp_path / "model.safetensors", from_events.stored())
     before, after = (
         d.score(UNSEEN) for d in (from_events, load_detector(tmp_path / "model.safetensors"))
     )

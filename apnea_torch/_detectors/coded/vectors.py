@@ -29,28 +29,28 @@ class VectorModel(Trained):
     provenance: dict[str, Any] = field(default_factory=dict)
 
     def probabilities(self, vectors: Tensor) -> Tensor:
-        if vectors.shape[1] != self._atoms.shape[1]:
+        if vectors.shape[1] != self.atoms.shape[1]:
             raise InputError(
                 f"The vectors have {vectors.shape[1]} values and the model takes "
-                f"{self._atoms.shape[1]}. Prepare them as for its training."
+                f"{self.atoms.shape[1]}. Prepare them as for its training."
             )
         return self.classifier.probabilities(
             self.projection(vectors) if self.projection else vectors
         )
 
     @property
-    def _atoms(self) -> Tensor:
+    def atoms(self) -> Tensor:
         atoms = self.classifier.encoder.dictionary[self.classifier.encoder.kept]
         return atoms @ self.projection.components if self.projection else atoms
 
-    def _stored(self) -> StoredModel:
+    def stored(self) -> StoredModel:
         tensors, classifier = self.classifier.state()
         if self.projection:
             tensors |= {"mean": self.projection.mean, "components": self.projection.components}
         return StoredModel("vectors", tensors, {"classifier": classifier}, self.provenance)
 
     @classmethod
-    def _restore(cls, stored: StoredModel) -> Self:
+    def restore(cls, stored: StoredModel) -> Self:
         tensors = stored.tensors
         return cls(
             SparseClassifier.from_state(tensors, stored.settings["classifier"]),

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from apnea_torch._detectors.coded.sparse_classifier import SparseClassifier
 from apnea_torch._detectors.desaturation.rules import Odi
-from apnea_torch._detectors.detector import AtomUse, Detection, Detector
+from apnea_torch._detectors.finder import AtomUse, Detection, EventFinder
 from apnea_torch._detectors.model_file import StoredModel
 from apnea_torch._detectors.trained import Trained
 from apnea_torch._night import Event, Kind, Night
@@ -55,7 +55,7 @@ class WindowDetection(Detection):
 
 
 @dataclass(eq=False, kw_only=True)
-class WindowDetector(Detector, Trained):
+class WindowDetector(EventFinder, Trained):
     """Rolón et al. 2017 and 2018.
 
     Departure: the AHI counts distinct events. The papers' count of windows is the window index.
@@ -70,10 +70,10 @@ class WindowDetector(Detector, Trained):
     window_cutoffs: dict[str, float] = field(default_factory=dict)
 
     @property
-    def _tells_kinds(self) -> bool:
+    def tells_kinds(self) -> bool:
         return self.classifier.classes == KIND_CLASSES
 
-    def _detect(self, night: Night) -> WindowDetection:
+    def detect(self, night: Night) -> WindowDetection:
         windows = all_windows(night.spo2, self.preprocessing)
         probabilities = self.classifier.probabilities(torch.tensor(windows.values))
         classes = self.classifier.decide(probabilities).numpy()
@@ -85,7 +85,7 @@ class WindowDetector(Detector, Trained):
         normal = self._at(np.arange(minutes * 60), by_window[:, 0], 1.0)
         return WindowDetection(
             self.readout.calibrated(1 - normal.reshape(minutes, 60).mean(axis=1)),
-            self._events(Odi(drop=self.readout.event_drop)._detect(night).events, by_window),
+            self._events(Odi(drop=self.readout.event_drop).detect(night).events, by_window),
             window_index=float(np.mean(classes[clean] > 0) * per_hour) if clean.any() else None,
             window_probabilities=by_window,
             window_classes=classes,
@@ -102,7 +102,7 @@ class WindowDetector(Detector, Trained):
         ends = np.array([dip.end for dip in dips])
         probabilities = self.readout.calibrated(1 - self._at(ends, by_window[:, 0], 1.0)).tolist()
         kinds: list[Kind] = ["unspecified"] * len(dips)
-        if self._tells_kinds:
+        if self.tells_kinds:
             leans = self._at(ends, by_window[:, 1] - by_window[:, 2], 0.0)
             kinds = ["apnea" if lean >= 0 else "hypopnea" for lean in leans]
         return [
@@ -111,7 +111,7 @@ class WindowDetector(Detector, Trained):
             if probability > self.readout.event_probability
         ]
 
-    def _explain(self, night: Night, events: Sequence[Event]) -> list[list[AtomUse]]:
+    def explain(self, night: Night, events: Sequence[Event]) -> list[list[AtomUse]]:
         windows = all_windows(night.spo2, self.preprocessing)
         if len(windows.starts) == 0:
             return [[] for _ in events]
@@ -119,7 +119,7 @@ class WindowDetector(Detector, Trained):
         nearest = np.round(starts / self.preprocessing.hop).astype(int)
         nearest = nearest.clip(0, len(windows.starts) - 1)
         codes = self.classifier.encoder.coefficients(torch.tensor(windows.values[nearest])).numpy()
-        atoms = self._atoms.numpy()
+        atoms = self.atoms.numpy()
         return [
             [
                 AtomUse(int(atom), int(start), float(code[atom]), code[atom] * atoms[atom])
@@ -129,10 +129,10 @@ class WindowDetector(Detector, Trained):
         ]
 
     @property
-    def _atoms(self) -> Tensor:
+    def atoms(self) -> Tensor:
         return self.classifier.encoder.dictionary[self.classifier.encoder.kept]
 
-    def _stored(self) -> StoredModel:
+    def stored(self) -> StoredModel:
         tensors, classifier = self.classifier.state()
         settings = {
             "classifier": classifier,
@@ -144,7 +144,7 @@ class WindowDetector(Detector, Trained):
         return StoredModel("windows", tensors, settings, self.provenance)
 
     @classmethod
-    def _restore(cls, stored: StoredModel) -> Self:
+    def restore(cls, stored: StoredModel) -> Self:
         settings = stored.settings
         return cls(
             classifier=SparseClassifier.from_state(stored.tensors, settings["classifier"]),

@@ -18,7 +18,7 @@ from apnea_torch._detectors.convolutional.network import (
     ConvolutionalNetwork,
     channels,
 )
-from apnea_torch._detectors.detector import AtomUse, Detection, Detector
+from apnea_torch._detectors.finder import AtomUse, Detection, EventFinder
 from apnea_torch._detectors.model_file import StoredModel
 from apnea_torch._detectors.trained import Trained
 from apnea_torch._night import Event, Kind, Night
@@ -36,23 +36,23 @@ class ConvolutionalDetection(Detection):
 
 
 @dataclass(eq=False, kw_only=True)
-class ConvolutionalDetector(Detector, Trained):
+class ConvolutionalDetector(EventFinder, Trained):
     """Shift-invariant sparse coding, which Rolón's thesis (2018) proposes as future work."""
 
     network: ConvolutionalNetwork
     counting: Counting = field(default_factory=Counting)
 
     @property
-    def _tells_kinds(self) -> bool:
+    def tells_kinds(self) -> bool:
         return self.network.kinds == len(KINDS)
 
-    def _detect(self, night: Night) -> ConvolutionalDetection:
+    def detect(self, night: Night) -> ConvolutionalDetection:
         with torch.inference_mode():
             _, rates, logits = self.network(_inputs(night.spo2))
             by_minute = logits[0, ::2].sigmoid().numpy()
             by_frame = rates[0, : -(-len(night.spo2) // FRAME)].numpy()
         candidates = find_candidates(night.spo2, by_frame, self.counting)
-        kinds = KINDS if self._tells_kinds else ("unspecified",)
+        kinds = KINDS if self.tells_kinds else ("unspecified",)
         return ConvolutionalDetection(
             by_minute[: len(night.spo2) // 60],
             candidates.events(self.counting, kinds),
@@ -60,20 +60,20 @@ class ConvolutionalDetector(Detector, Trained):
             candidates=candidates,
         )
 
-    def _explain(self, night: Night, events: Sequence[Event]) -> list[list[AtomUse]]:
+    def explain(self, night: Night, events: Sequence[Event]) -> list[list[AtomUse]]:
         with torch.inference_mode():
             codes = self.network.coder(_inputs(night.spo2)[..., 0])[0].numpy()
-        atoms = self._atoms.numpy()
+        atoms = self.atoms.numpy()
         return [_uses(codes, atoms, event.end + self.counting.delay) for event in events]
 
     @property
-    def _atoms(self) -> Tensor:
+    def atoms(self) -> Tensor:
         """At 1 Hz, like the signal."""
         atoms = self.network.coder.atoms.detach()[None]
         seconds = (atoms.shape[2] - 1) * STEP + 1
         return torch.nn.functional.interpolate(atoms, seconds, mode="linear", align_corners=True)[0]
 
-    def _stored(self) -> StoredModel:
+    def stored(self) -> StoredModel:
         counting = asdict(self.counting)
         if self.counting.platt is None:
             del counting["platt"]  # optional in the file
@@ -86,7 +86,7 @@ class ConvolutionalDetector(Detector, Trained):
         return StoredModel("convolutional", self.network.state_dict(), settings, self.provenance)
 
     @classmethod
-    def _restore(cls, stored: StoredModel) -> Self:
+    def restore(cls, stored: StoredModel) -> Self:
         settings = stored.settings
         with torch.random.fork_rng(devices=[]):  # opening a model leaves the caller's seed alone
             network = ConvolutionalNetwork(

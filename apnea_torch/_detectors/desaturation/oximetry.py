@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from apnea_torch._detectors.ahi import counted_seconds
 from apnea_torch._detectors.desaturation.dips import ROUNDING, Dips, Signal, bridged, history
 from apnea_torch._detectors.desaturation.rules import Odi
-from apnea_torch._detectors.detector import LEAST_HOURS
+from apnea_torch._detectors.finder import LEAST_HOURS
 from apnea_torch._night import Night
 
 LONGEST_RECOVERY = 60  # seconds after a nadir that can add to the hypoxic burden
@@ -49,7 +49,7 @@ def oximetry(night: Night) -> Oximetry:
     def rate(amount: float) -> float | None:
         return float(amount) / hours if hours >= LEAST_HOURS else None
 
-    # The same test as Detector.score applies to events, so that Odi's AHI is this ODI.
+    # The same test as EventFinder.score applies to events, so that Odi's AHI is this ODI.
     seconds_before = np.concatenate([[0], np.cumsum(counted)])
 
     def in_counted_time(rule: Odi) -> NDArray[np.bool_]:

@@ -18,13 +18,13 @@ from apnea_torch._detectors.desaturation.dips import (
     find_dips,
     history,
 )
-from apnea_torch._detectors.detector import Detection, Detector
+from apnea_torch._detectors.finder import Detection, EventFinder
 from apnea_torch._night import Event, Night
 from apnea_torch._preprocess.segments import bridge_dropouts
 
 
 @dataclass(eq=False, kw_only=True)
-class Rule(Detector):
+class Rule(EventFinder):
     """Measures each dip, and fires when the measure is over a bound.
 
     Attributes:
@@ -46,7 +46,7 @@ class Rule(Detector):
         fired = evidence > self.bound
         return event_spans(dips.start[fired], dips.nadir[fired], self.lag)
 
-    def _detect(self, night: Night) -> Detection:
+    def detect(self, night: Night) -> Detection:
         spo2 = bridged(night.spo2)
         dips, evidence = self.measure(spo2)
         events = [Event(onset, end - onset) for onset, end in self.spans(dips, evidence).T.tolist()]

@@ -60,8 +60,8 @@ def _best_event_rule(detector: WindowDetector, nights: Sequence[Record], run: Ru
 
     def counts(record: Record) -> list[tuple[int, int, int]]:
         night = record.night()
-        by_window = detector._detect(night).window_probabilities
-        dips = {drop: Odi(drop=drop)._detect(night).events for drop in _DROPS}
+        by_window = detector.detect(night).window_probabilities
+        dips = {drop: Odi(drop=drop).detect(night).events for drop in _DROPS}
         return [event_counts(night, d._events(dips[d.readout.event_drop], by_window)) for d in grid]
 
     matched, scored, detected = np.sum(run.ranks.map(counts, nights, "Tuning events"), axis=0).T

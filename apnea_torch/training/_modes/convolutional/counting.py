@@ -13,7 +13,7 @@ from apnea_torch._detectors.ahi import counted_seconds, touching
 from apnea_torch._detectors.convolutional.detector import ConvolutionalDetector
 from apnea_torch._detectors.convolutional.events import Counting
 from apnea_torch._detectors.convolutional.network import EPOCH
-from apnea_torch._detectors.detector import LEAST_HOURS
+from apnea_torch._detectors.finder import LEAST_HOURS
 from apnea_torch._evaluation.matching import TOLERANCE
 from apnea_torch._night import UNLABELLED, Night
 from apnea_torch._preprocess.labels import minute_labels, second_labels
@@ -54,8 +54,8 @@ class Tally:
 
 
 def tally(detector: ConvolutionalDetector, night: Night, events_per_flag: float) -> Tally:
-    found = detector._detect(night)
-    truth, by_minute = minute_labels(night), detector._summarise(night, found).minute_probability
+    found = detector.detect(night)
+    truth, by_minute = minute_labels(night), detector.summarise(night, found).minute_probability
     judged = (truth != UNLABELLED) & np.isfinite(by_minute)
     seconds = counted_seconds(night) & (second_labels(night) != UNLABELLED)
     if night.scored:
