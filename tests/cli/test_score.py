@@ -42,7 +42,7 @@ def recording(path, dips=40, hours=5):
 @pytest.fixture
 def score(capsys, monkeypatch):
     """Run the command with ODI3 as its model, whose answers are known: (status, stdout, stderr)."""
-    monkeypatch.setattr(loading, "load_detector", lambda path: Odi())
+    monkeypatch.setattr(loading, "load_finder", lambda path: Odi())
 
     def score(*arguments):
         try:
@@ -110,7 +110,7 @@ def test_a_batch_in_worker_processes_prints_what_one_process_does(score, tmp_pat
 
     files = [recording(tmp_path / f"{i}.edf", dips=i % 10, hours=1) for i in range(33)]
     files[7].write_bytes(b"cut off")
-    monkeypatch.setattr(loading, "load_detector", lambda path: Signed())
+    monkeypatch.setattr(loading, "load_finder", lambda path: Signed())
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     forked = score(*files, "--json")
     assert not (tmp_path / f"{os.getpid()}.pid").exists()
@@ -145,7 +145,7 @@ def test_both_event_files_hold_the_events_on_the_recordings_clock(score, tmp_pat
 
 
 def test_a_synthetic_model_is_declared_in_the_outputs(score, tmp_path, monkeypatch):
-    monkeypatch.setattr(loading, "load_detector", lambda path: Odi(provenance={"synthetic": True}))
+    monkeypatch.setattr(loading, "load_finder", lambda path: Odi(provenance={"synthetic": True}))
     _, out, _ = score(recording(tmp_path / "a.edf"), "--out", tmp_path / "out")
     assert "trained on synthetic data" in out
     assert rows_of(tmp_path / "out/summary.csv")[0]["synthetic_model"] == "true"
