@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from apnea_torch._detectors.ahi import severity
+from apnea_torch._errors import InputError
 from apnea_torch._night import Event, Night
 
 
@@ -16,7 +18,9 @@ class Score:
     """What a detector found in one night.
 
     Attributes:
-        ahi: Distinct events an hour; None when there is too little signal to say.
+        ahi: Distinct events an hour; None when there is too little signal to say. The built-in
+            model aims at the AASM's recommended rule: hypopneas with a 3% fall or an arousal.
+        ahi4: The same under the 4% rule, from detectors that learned it.
         ahi_interval: A range for the AHI, from detectors that estimate one.
         apnea_index, hypopnea_index: The AHI's parts, from detectors that tell the kinds apart.
         window_index: The papers' figure, positive windows an hour, from window detectors.
@@ -37,11 +41,19 @@ class Score:
     hours: float
     time_basis: str
     warnings: tuple[str, ...]
+    ahi4: float | None = None
 
     @property
     def severity(self) -> str | None:
         """Normal, mild, moderate or severe, with bounds at AHI 5, 15 and 30."""
         return None if self.ahi is None else severity(self.ahi)
+
+    @property
+    def severity_range(self) -> str | None:
+        """The severities that `ahi_interval` spans, as in "mild to moderate", or the only one."""
+        if self.ahi_interval is None:
+            return self.severity
+        return " to ".join(dict.fromkeys(map(severity, self.ahi_interval)))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -59,3 +71,7 @@ class Detector(ABC):
     @abstractmethod
     def score(self, night: Night) -> Score:
         """Find the events of a night. Its own labels are not looked at, only its sleep stages."""
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a model file that `load_detector` opens."""
+        raise InputError(f"{type(self).__name__} is not a trained model, so it has no file.")

@@ -26,12 +26,14 @@ class Detection:
         count_interval: The event count's range, as multiples of the count plus events an hour:
             `(low_factor, low_offset, high_factor, high_offset)`.
         window_index: Positive windows an hour.
+        events4: The events under the 4% rule.
     """
 
     minute_probability: NDArray[np.floating]
     events: Sequence[Event]
     count_interval: tuple[float, float, float, float] | None = None
     window_index: float | None = None
+    events4: Sequence[Event] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,9 @@ class EventFinder(Detector):
             return sum(event.kind == kind for event in events) / hours if known else None
 
         ahi = len(events) / hours if enough else None
+        ahi4 = None
+        if enough and found.events4 is not None:
+            ahi4 = len(touching(found.events4, seconds)) / hours
         interval = None
         if ahi is not None and found.count_interval is not None:
             low, low_offset, high, high_offset = found.count_interval
@@ -83,6 +88,7 @@ class EventFinder(Detector):
         basis = "valid signal" if night.asleep is None else "sleep"
         return Score(
             ahi=ahi,
+            ahi4=ahi4,
             ahi_interval=interval,
             apnea_index=index("apnea"),
             hypopnea_index=index("hypopnea"),

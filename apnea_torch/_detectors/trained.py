@@ -1,11 +1,21 @@
 """What every model that a run can store has in common."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any, Self
 
 from torch import Tensor
 
-from apnea_torch._detectors.model_file import StoredModel
+from apnea_torch._detectors.desaturation.rules import Odi
+from apnea_torch._detectors.detector import Score
+from apnea_torch._detectors.finder import EventFinder
+from apnea_torch._detectors.model_file import StoredModel, write_model
+from apnea_torch._night import Night
+
+# An AHI and an ODI disagree strongly when one is over this factor times the other, plus a margin.
+_DISAGREEMENT_FACTOR, _DISAGREEMENT_MARGIN = 2.0, 5.0
 
 
 class Trained(ABC):
@@ -22,3 +32,24 @@ class Trained(ABC):
     @classmethod
     @abstractmethod
     def restore(cls, stored: StoredModel) -> Self: ...
+
+    def save(self, path: str | PathLike[str]) -> None:
+        write_model(Path(path).expanduser(), self.stored())
+
+
+class TrainedFinder(Trained, EventFinder):
+    """A model that scores nights, and checks its count against that of plain desaturations."""
+
+    def score(self, night: Night) -> Score:
+        score = super().score(night)
+        odi3 = Odi(drop=3.0).score(night).ahi
+        if score.ahi is None or odi3 is None:
+            return score
+        lower, higher = sorted((score.ahi, odi3))
+        if higher <= _DISAGREEMENT_FACTOR * lower + _DISAGREEMENT_MARGIN:
+            return score
+        side = "below" if score.ahi < odi3 else "above"
+        warning = (
+            f"The AHI is far {side} ODI3, so the model may not suit this night: see its trace."
+        )
+        return replace(score, warnings=(*score.warnings, warning))

@@ -14,6 +14,7 @@ KEYS = (
     *(field.name for field in fields(Oximetry)),
     *("hours", "time_basis", "n_events", "window_index", "reference_ahi", "start", "channel"),
     *("synthetic_night", "synthetic_model", "warnings", "notes", "error"),
+    *("ahi4", "severity_range"),
 )
 
 
@@ -24,6 +25,8 @@ def summarise(
     return _blank(file, name) | {
         "ahi": score.ahi,
         "severity": score.severity,
+        "ahi4": score.ahi4,
+        "severity_range": score.severity_range,
         "ahi_low": low,
         "ahi_high": high,
         "apnea_index": score.apnea_index,

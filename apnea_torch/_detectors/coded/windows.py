@@ -11,9 +11,9 @@ from torch import Tensor
 
 from apnea_torch._detectors.coded.sparse_classifier import SparseClassifier
 from apnea_torch._detectors.desaturation.rules import Odi
-from apnea_torch._detectors.finder import AtomUse, Detection, EventFinder
+from apnea_torch._detectors.finder import AtomUse, Detection
 from apnea_torch._detectors.model_file import StoredModel
-from apnea_torch._detectors.trained import Trained
+from apnea_torch._detectors.trained import TrainedFinder
 from apnea_torch._night import Event, Kind, Night
 from apnea_torch._preprocess.labels import KIND_CLASSES
 from apnea_torch._preprocess.segments import Preprocessing, all_windows, without_dropout
@@ -55,7 +55,7 @@ class WindowDetection(Detection):
 
 
 @dataclass(eq=False, kw_only=True)
-class WindowDetector(EventFinder, Trained):
+class WindowDetector(TrainedFinder):
     """Rolón et al. 2017 and 2018.
 
     Departure: the AHI counts distinct events. The papers' count of windows is the window index.

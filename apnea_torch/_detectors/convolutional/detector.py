@@ -18,9 +18,9 @@ from apnea_torch._detectors.convolutional.network import (
     ConvolutionalNetwork,
     channels,
 )
-from apnea_torch._detectors.finder import AtomUse, Detection, EventFinder
+from apnea_torch._detectors.finder import AtomUse, Detection
 from apnea_torch._detectors.model_file import StoredModel
-from apnea_torch._detectors.trained import Trained
+from apnea_torch._detectors.trained import TrainedFinder
 from apnea_torch._night import Event, Kind, Night
 from apnea_torch._preprocess.segments import bridge_dropouts
 
@@ -36,7 +36,7 @@ class ConvolutionalDetection(Detection):
 
 
 @dataclass(eq=False, kw_only=True)
-class ConvolutionalDetector(EventFinder, Trained):
+class ConvolutionalDetector(TrainedFinder):
     """Shift-invariant sparse coding, which Rolón's thesis (2018) proposes as future work."""
 
     network: ConvolutionalNetwork
