@@ -11,10 +11,6 @@ _CPU_CHUNK_BYTES = 32 << 20
 _DEVICE_CHUNK_BYTES = 256 << 20
 
 
-def uses_kernels(tensor: Tensor) -> bool:
-    return tensor.is_cpu and has_values(tensor)
-
-
 def has_values(tensor: Tensor) -> bool:
     """False for the stand-ins of FakeTensorMode and the meta device, which have only a shape."""
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from apnea_torch._errors import InputError
-from apnea_torch.sparse import _device, _ksvd_kernel
 from apnea_torch.sparse._codes import Codes
+from apnea_torch.sparse._cpu import ksvd as cpu
 from apnea_torch.sparse._inputs import Matrix
 from apnea_torch.sparse._learning import OnIteration, Update, learn, unit
 from apnea_torch.sparse._omp import encode
+from apnea_torch.sparse._paths import path_of
 from apnea_torch.sparse._shards import Shards
 
 _SQUARINGS = 24
@@ -55,10 +56,10 @@ def ksvd(
     def step(signals: Tensor, atoms: Tensor, shards: Shards) -> Update:
         codes = encode(signals, atoms, int(sparsity))
         exact = update == "exact"
-        if not _device.uses_kernels(signals):
+        if path_of(signals) != "cpu":
             return _sweep(signals, atoms, codes, exact, shards)
         arrays = (signals.numpy(), atoms.numpy(), codes.indices.numpy(), codes.values.numpy())
-        return Update(*map(torch.from_numpy, _ksvd_kernel.sweep(*arrays, exact, shards)))
+        return Update(*map(torch.from_numpy, cpu.sweep(*arrays, exact, shards)))
 
     return learn(
         step, signals, n_atoms, sparsity, iterations, seed, initial, start, on_iteration, sharded

@@ -11,6 +11,7 @@ from apnea_torch._errors import InputError
 from apnea_torch.sparse import _device, _inputs, _threads
 from apnea_torch.sparse._inputs import Matrix
 from apnea_torch.sparse._omp import encode
+from apnea_torch.sparse._paths import path_of
 from apnea_torch.sparse._shards import Shards
 
 _DUPLICATE = 0.99  # Atoms with a larger absolute cosine count as one.
@@ -179,7 +180,7 @@ def _replace_idle(update: Update, prune: Tensor, span: _Span, shards: Shards) ->
     atoms, uses = update.atoms, shards.sum(update.uses)
     rare = uses * 2 < uses.sort().values[len(uses) // 2]
     idle = shards.agree((uses == 0) | _repeats(atoms) | (rare & prune))
-    if _device.uses_kernels(atoms) and not idle.any():
+    if path_of(atoms) == "cpu" and not idle.any():
         return atoms
     worst = shards.best(span.signals, update.errors * span.varies, len(atoms))
     return _fill(atoms, idle, unit(worst))

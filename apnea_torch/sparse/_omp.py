@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
-from apnea_torch.sparse import _device, _omp_kernel
+from apnea_torch.sparse import _device
 from apnea_torch.sparse._codes import Codes
+from apnea_torch.sparse._cpu import omp as cpu
 from apnea_torch.sparse._inputs import Matrix, as_atoms, as_matrix, check_sparsity, not_finite
+from apnea_torch.sparse._paths import path_of
 
 # A signal stops when its best correlation is under the first figure times its norm, or when the
 # squared distance of the chosen atom from the span of the earlier ones is under the second.
@@ -26,7 +28,7 @@ def omp(signals: Matrix, dictionary: Matrix, sparsity: int) -> Codes:
     dictionary = as_atoms("dictionary", dictionary, signals)
     check_sparsity(sparsity, len(dictionary))
     # The kernel checks as it goes.
-    if _device.has_values(signals) and not _device.uses_kernels(signals):
+    if _device.has_values(signals) and path_of(signals) != "cpu":
         for name, matrix in (("dictionary", dictionary), ("signals", signals)):
             if len(matrix) and not torch.stack(matrix.aminmax()).isfinite().all():
                 raise not_finite(f"the {name}")
@@ -35,9 +37,9 @@ def omp(signals: Matrix, dictionary: Matrix, sparsity: int) -> Codes:
 
 def encode(signals: Tensor, dictionary: Tensor, sparsity: int) -> Codes:
     """`omp` for checked input. Off the CPU it never waits on the device."""
-    if not _device.uses_kernels(signals):
+    if path_of(signals) != "cpu":
         return encode_with_tensors(signals, dictionary, sparsity)
-    indices, values = _omp_kernel.encode(
+    indices, values = cpu.encode(
         signals.numpy(), dictionary.numpy(), sparsity, *_TOLERANCES[signals.dtype]
     )
     return Codes(torch.from_numpy(indices), torch.from_numpy(values), len(dictionary))

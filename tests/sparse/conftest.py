@@ -1,14 +1,12 @@
 import pytest
 import torch
 
-from apnea_torch.sparse import _device
-
 
 @pytest.fixture(params=["kernel", "tensors"])
 def path(request, monkeypatch):
     """Run a test on the CPU kernels, and on the CUDA path forced onto the CPU."""
     if request.param == "tensors":
-        monkeypatch.setattr(_device, "uses_kernels", lambda tensor: False)
+        monkeypatch.setenv("APNEA_TORCH_KERNELS", "tensor")
     return request.param
 
 

@@ -43,7 +43,7 @@ def test_learners_stay_on_their_device_and_never_read_it(learn):
 
 
 def test_the_number_of_operations_does_not_grow_with_the_signals(planted, monkeypatch):
-    monkeypatch.setattr(_device, "uses_kernels", lambda tensor: False)
+    monkeypatch.setenv("APNEA_TORCH_KERNELS", "tensor")
     counts = []
     for n in (100, 1000):
         signals, _ = planted(n=n)
@@ -76,6 +76,19 @@ def test_autocast_and_tf32_outside_change_nothing(path, planted, device, restore
     assert torch.get_float32_matmul_precision() == "medium"
 
 
+@every_learner
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_every_learner_keeps_full_precision_under_autocast(path, low_rank, learn, dtype):
+    def learned_and_rebuilt():
+        atoms = learn(low_rank[:60], 6, 3, 2)
+        return atoms, omp(low_rank[:60], atoms, 3).reconstruct(atoms)
+
+    expected = learned_and_rebuilt()
+    with torch.autocast("cpu", dtype):
+        assert (low_rank @ low_rank.T).dtype == dtype
+        torch.testing.assert_close(learned_and_rebuilt(), expected, atol=0, rtol=0)
+
+
 @pytest.mark.parametrize(("name", "value"), [("allow_tf32", True), ("fp32_precision", "tf32")])
 def test_tf32_is_off_inside_and_back_on_afterwards(name, value, restored_precision):
     setattr(torch.backends.cuda.matmul, name, value)
@@ -104,5 +117,5 @@ def test_cuda_dictionaries_are_the_cpus(planted, learn):
 def test_the_tensor_path_learns_the_kernels_dictionary(planted, learn, monkeypatch):
     signals, _ = planted(n=500, noise=0.1, dtype=torch.float64)
     expected = learn(signals, 30, 3, 4)
-    monkeypatch.setattr(_device, "uses_kernels", lambda tensor: False)
+    monkeypatch.setenv("APNEA_TORCH_KERNELS", "tensor")
     torch.testing.assert_close(learn(signals, 30, 3, 4), expected, atol=1e-6, rtol=0)

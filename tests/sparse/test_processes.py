@@ -16,16 +16,17 @@ import torch.distributed as dist
 
 import apnea_torch
 from apnea_torch import InputError
-from apnea_torch.sparse import _omp_kernel, _threads, ksvd, mod, nocica, omp
+from apnea_torch.sparse import _threads, ksvd, mod, nocica, omp
+from apnea_torch.sparse._cpu import omp as cpu_omp
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses fork and CPU affinity")
 
 LEARNERS = [ksvd, partial(ksvd, update="exact"), mod, nocica]
 CODE_TWICE = """
 import importlib, torch
-from apnea_torch.sparse import _omp_kernel, omp
+from apnea_torch.sparse import _cpu, omp
 for _ in range(2):
-    importlib.reload(_omp_kernel)  # Forgets what was compiled.
+    importlib.reload(_cpu.omp)  # Forgets what was compiled.
     torch.save(omp(*torch.load("in.pt"), 3).to_dense(), "out.pt")
     print("coded")
 """
@@ -37,7 +38,7 @@ def threads(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(8)))
     monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
     monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
-    monkeypatch.setattr(_omp_kernel, "_TASK_OPERATIONS", 1)
+    monkeypatch.setattr(cpu_omp, "_TASK_OPERATIONS", 1)
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
@@ -123,7 +124,7 @@ def test_a_read_only_install_compiles_once_also_for_a_plain_cpu(planted, tmp_pat
     package = tmp_path / "apnea_torch"
     source = Path(apnea_torch.__file__).parent
     shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "sparse" / "__pycache__").touch()  # Unlike permissions, this also stops root.
+    (package / "sparse/_cpu/__pycache__").touch()  # Unlike permissions, this also stops root.
     signals, atoms = planted(n=300, noise=0.1)
     torch.save((signals, atoms), tmp_path / "in.pt")
     environment = {name: value for name, value in os.environ.items() if "NUMBA" not in name}

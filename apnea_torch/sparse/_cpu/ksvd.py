@@ -4,8 +4,7 @@ import numpy as np
 import torch
 
 from apnea_torch.sparse import _threads
-from apnea_torch.sparse._shards import Shards
-from apnea_torch.sparse._simd import (
+from apnea_torch.sparse._cpu.simd import (
     NARROW,
     Array,
     fma,
@@ -22,6 +21,7 @@ from apnea_torch.sparse._simd import (
     zero,
     zeros,
 )
+from apnea_torch.sparse._shards import Shards
 
 _GROUP = 8  # Users summed in registers at a time, and how far ahead their residuals are fetched.
 _TASK_OPERATIONS = 1 << 22

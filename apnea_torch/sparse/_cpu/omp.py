@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apnea_torch.sparse import _threads
-from apnea_torch.sparse._inputs import not_finite
-from apnea_torch.sparse._simd import (
+from apnea_torch.sparse._cpu.simd import (
     NARROW,
     WIDE,
     Array,
@@ -34,6 +33,7 @@ from apnea_torch.sparse._simd import (
     zero,
     zeros,
 )
+from apnea_torch.sparse._inputs import not_finite
 
 _ROWS = 6  # Signals that `_correlate` holds in registers.
 _GROUP_BYTES = 32 << 10  # An L1 cache, which the signals that are pursued together must share.

@@ -1,0 +1,1 @@
+"""The compiled kernels for CPU tensors."""
