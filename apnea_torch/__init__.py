@@ -1,7 +1,8 @@
 """Sleep apnea detection in overnight pulse oximetry with sparse dictionaries.
 
-The names in `__all__`, `apnea_torch.sparse` and `apnea_torch.kcomplex` are the public interface.
-Whatever starts with an underscore may change in any release.
+The names in `__all__`, here and in `apnea_torch.training`, `apnea_torch.sparse` and
+`apnea_torch.kcomplex`, are the public interface. Whatever starts with an underscore may change in
+any release.
 """
 
 from importlib import import_module
@@ -11,14 +12,30 @@ from apnea_torch._errors import InputError
 from apnea_torch._night import Event, Night
 
 if TYPE_CHECKING:
+    from apnea_torch._cohorts.synthetic import simulate
     from apnea_torch._detectors.detector import Detector, Score
     from apnea_torch._detectors.loading import load_detector
     from apnea_torch._io.reading import read_night
+    from apnea_torch._runs.interface import evaluate, fit
 
-__all__ = ["Detector", "Event", "InputError", "Night", "Score", "load_detector", "read_night"]
+__all__ = [
+    "Detector",
+    "Event",
+    "InputError",
+    "Night",
+    "Score",
+    "evaluate",
+    "fit",
+    "load_detector",
+    "read_night",
+    "simulate",
+]
 
 # Imported on first use, so that reading a file does not wait for torch.
 _LAZY = {
+    "simulate": "_cohorts.synthetic",
+    "fit": "_runs.interface",
+    "evaluate": "_runs.interface",
     "read_night": "_io.reading",
     "Detector": "_detectors.detector",
     "Score": "_detectors.detector",

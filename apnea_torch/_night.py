@@ -45,6 +45,7 @@ class Night:
         channel: The channel or column that was read.
         notes: What the reader chose or did not understand, for the user to see.
         synthetic: Whether the night was simulated.
+        subject: Set it where a person has several nights, so that `fit` keeps them in one split.
     """
 
     spo2: NDArray[np.float32]
@@ -58,6 +59,7 @@ class Night:
     channel: str | None = None
     notes: tuple[str, ...] = ()
     synthetic: bool = False
+    subject: str | None = None
 
     def __post_init__(self) -> None:
         spo2 = np.asarray(self.spo2, dtype=np.float32)

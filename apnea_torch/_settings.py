@@ -1,5 +1,6 @@
 """Types for settings. A run checks its configuration against them before any work."""
 
+from numbers import Integral
 from typing import Annotated
 
 from annotated_types import Ge, Gt, Interval
@@ -10,9 +11,10 @@ Positive = Annotated[float, Gt(0)]
 NonNegative = Annotated[float, Ge(0)]
 Share = Annotated[float, Interval(ge=0, le=1)]
 ProperShare = Annotated[float, Interval(ge=0, lt=1)]
-CountOrShare = Count | Annotated[float, Interval(gt=0, lt=1)]
+CountOrShare = Count | Annotated[float, Interval(gt=0, le=1)]
 
 
 def count_of(value: float, whole: int) -> int:
-    """A `CountOrShare` as a count: shares round down, but not to zero."""
-    return int(value) if value >= 1 else max(int(value * whole), 1)
+    """A `CountOrShare` as a count: shares round down, but not to zero. 1.0 is the whole."""
+    is_count = value > 1 or isinstance(value, Integral)
+    return int(value) if is_count else max(int(value * whole), 1)

@@ -1,5 +1,5 @@
 # Settings that training and evaluation share.
-baselines: []  # beside odi3 and largest_fall: odi4, chiner, vazquez, schlotthauer (slow)
+baselines: []  # beside odi3, odi4 and largest_fall: chiner, vazquez, schlotthauer (slow)
 skip_unreadable: false
 cache_dir: null  # $XDG_CACHE_HOME/apnea-torch
 workers: null  # processes that read a cohort; every core

@@ -21,9 +21,10 @@ split:
   seed: 0
   folds: null  # cross-validate by subject, testing on `fold`
   fold: 0
+  leave_out: null  # with data=sites: test on this site, and train on the others
 
 preprocess:
-  _target_: apnea_torch._preprocess.segments.Preprocessing
+  _target_: apnea_torch.training.Preprocessing
   wavelet: db2
   levels: 8
   dropped_details: 3
@@ -31,7 +32,7 @@ preprocess:
   hop: 32
 
 operating_point:
-  _target_: apnea_torch._evaluation.roc.OperatingPoint
+  _target_: apnea_torch.training.OperatingPoint
   rule: corner  # or accuracy, or the sensitivity or specificity given by `target`
   target: 0.9
 

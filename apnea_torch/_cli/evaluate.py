@@ -7,7 +7,7 @@ from apnea_torch._runs.config import Settings
 
 
 def _job(settings: Settings, folder: Path) -> None:
-    from apnea_torch._runs.evaluation_run import (
+    from apnea_torch._runs.commands import (
         evaluate,
     )  # --help and mistyped settings do not wait for torch
 

@@ -7,7 +7,7 @@ from apnea_torch._runs.config import Settings
 
 
 def _job(settings: Settings, folder: Path) -> float:
-    from apnea_torch._runs.training_run import (
+    from apnea_torch._runs.commands import (
         train,  # --help and mistyped settings do not wait for torch
     )
 

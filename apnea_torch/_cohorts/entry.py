@@ -24,6 +24,7 @@ class Entry:
         ahi: A reference AHI that takes precedence over counting the scored events.
         osa: The diagnosis, if known.
         group: A subgroup to report apart.
+        site: The hospital or study, in a run on several. Each has its own way of scoring.
     """
 
     name: str
@@ -35,3 +36,4 @@ class Entry:
     ahi: float | None = None
     osa: bool | None = None
     group: str | None = None
+    site: str | None = None

@@ -20,6 +20,7 @@ class Splitter:
         test: Share of the subjects, unless the data prescribes their splits.
         validation: Share of the remaining subjects, unless the data names validation subjects.
         folds, fold: Cross-validation: test on one fold. Prescribed test subjects stay unused.
+        leave_out: Test on this site and train on the others. Again those subjects stay unused.
     """
 
     test: ProperShare = 0.3
@@ -27,15 +28,22 @@ class Splitter:
     seed: Natural = 0
     folds: Annotated[int, Ge(2)] | None = None
     fold: Natural = 0
+    leave_out: str | None = None
 
     def __post_init__(self) -> None:
         if self.fold >= (self.folds or 1):
             raise InputError(
                 f"split.fold={self.fold} needs split.folds above it: folds count from 0."
             )
+        if self.folds and self.leave_out:
+            raise InputError("split.folds and split.leave_out both choose a test set. Set one.")
 
     def assign(
-        self, subjects: Sequence[str], prescribed: Sequence[Split | None], strata: Sequence[str]
+        self,
+        subjects: Sequence[str],
+        prescribed: Sequence[Split | None],
+        strata: Sequence[str],
+        sites: Sequence[str | None] = (),
     ) -> list[Split | None]:
         """A split for each item, or None for an item that is left out."""
         given = prescribed_splits(subjects, prescribed)
@@ -46,7 +54,11 @@ class Splitter:
         order = sorted(stratum, key=lambda subject: (stratum[subject], shuffle[subject]))
 
         splits: dict[str, Split | None] = dict(given)
-        if self.folds is not None:
+        if self.leave_out is not None:
+            splits = {s: None if split == "test" else split for s, split in given.items()}
+            left_out = [s for s in self._left_out(subjects, sites) if given.get(s) != "test"]
+            splits |= dict.fromkeys(left_out, "test")
+        elif self.folds is not None:
             splits = {subject: None for subject in given if given[subject] == "test"}
             pool = [subject for subject in order if subject not in splits]
             if len(pool) < self.folds:
@@ -68,6 +80,13 @@ class Splitter:
                 "train, or set split.validation=0 or split.test=0."
             )
         return assigned
+
+    def _left_out(self, subjects: Sequence[str], sites: Sequence[str | None]) -> list[str]:
+        if self.leave_out not in sites:
+            known = ", ".join(sorted(set(filter(None, sites))))
+            cure = f"Choose from: {known}." if known else "It needs data=sites."
+            raise InputError(f"split.leave_out={self.leave_out} is not a site. {cure}")
+        return [s for s, site in zip(subjects, sites, strict=True) if site == self.leave_out]
 
 
 def prescribed_splits(subjects: Sequence[str], splits: Sequence[Split | None]) -> dict[str, Split]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _COMPARED = (
     ("event", "f1"),
     ("night", "auc"),
 )
+_BY_NIGHT = ("reference_ahi", "ahi", "window_index", "hours")
 
 
 @dataclass(frozen=True)
@@ -43,15 +45,16 @@ def night_results(judged: Sequence[dict[str, Outcome]], cutoffs: dict[str, float
     metrics = {"data": {"nights": len(own), "subjects": len(subjects), "time_basis": bases}}
     metrics |= _beside_baselines(sections)
 
-    groups = sorted({outcome.entry.group for outcome in own if outcome.entry.group})
-    for group in groups if len(groups) > 1 else ():
-        members = [outcomes for outcomes in judged if outcomes[MODEL].entry.group == group]
-        metrics.setdefault("groups", {})[group] = _beside_baselines(_sections(members, cutoffs))
+    for key, label_of in (("groups", attrgetter("group")), ("sites", attrgetter("site"))):
+        labels = sorted({label for outcome in own if (label := label_of(outcome.entry))})
+        for label in labels if len(labels) > 1 or key == "sites" else ():
+            members = [outcomes for outcomes in judged if label_of(outcomes[MODEL].entry) == label]
+            metrics.setdefault(key, {})[label] = _beside_baselines(_sections(members, cutoffs))
 
     details = _details(sections, digest(subjects, sorted(o.entry.name for o in own)))
     details["nights"] = [
-        {"night": o.entry.name, "group": o.entry.group, "osa": o.entry.osa}
-        | {name: getattr(o, name) for name in ("reference_ahi", "ahi", "window_index", "hours")}
+        {"night": o.entry.name, "group": o.entry.group, "site": o.entry.site, "osa": o.entry.osa}
+        | {name: getattr(o, name) for name in _BY_NIGHT}
         for o in own
     ]
     return Results(metrics, details)

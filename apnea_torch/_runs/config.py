@@ -2,14 +2,14 @@
 
 import inspect
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
-from typing import Any, get_type_hints
+from typing import Any
 
-from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
-from pydantic import TypeAdapter, ValidationError
 
 from apnea_torch._errors import InputError
+from apnea_torch._runs.checks import checked, hints_of
 
 Settings = dict[str, Any]
 _TARGET = "_target_"
@@ -23,8 +23,10 @@ def plain_settings(config: DictConfig, choices: dict[str, str | None]) -> Settin
     for group, choice in choices.items():
         if isinstance(settings.get(group), dict):
             settings[group] = {"name": choice, **settings[group]}
-    if isinstance(root := settings["data"].get("root"), str | int):
-        settings["data"]["root"] = str(Path(str(root)).expanduser().absolute())
+    sites = settings["data"].get("sites")
+    for source in (settings["data"], *(sites.values() if isinstance(sites, dict) else ())):
+        if isinstance(source, dict) and isinstance(root := source.get("root"), str | int):
+            source["root"] = str(Path(str(root)).expanduser().absolute())
     return settings
 
 
@@ -40,40 +42,52 @@ class Builder:
             raise InputError(
                 f"{name}={keys} replaces a group. Set its keys, as in {name}.KEY=VALUE."
             )
-        return self.call(get_object(keys[_TARGET]), keys, f"{name}.")
+        return self.call(self._target(name), keys, f"{name}.")
 
     def call(self, target: Any, keys: Settings, prefix: str = "") -> Any:
         """A parameter that `keys` lacks and that is named after a group gets that group."""
         parameters = inspect.signature(target).parameters
-        hints = get_type_hints(target, include_extras=True)
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+        hints = hints_of(target)
         arguments = {name: self.group(name) for name in self._groups_for(target, keys)}
         for key, value in keys.items():
             if key in (_TARGET, "name"):
                 continue
-            if key not in parameters:
+            if key not in parameters and not takes_any:
                 known = ", ".join(name for name in parameters if name not in arguments) or "none"
                 raise InputError(f"{prefix}{key} is not a setting here. The settings are: {known}.")
-            arguments[key] = checked(f"{prefix}{key}", value, hints[key])
+            arguments[key] = checked(f"{prefix}{key}", value, hints.get(key, Any))
+        for key, parameter in parameters.items():
+            named = parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+            if named and parameter.default is parameter.empty and key not in arguments:
+                raise InputError(
+                    f"{prefix}{key} is not set. Add +{prefix}{key}=... to the command."
+                )
         return target(**arguments)
 
+    def _target(self, name: str) -> Any:
+        """Ours or a user's. A fault inside a user's file keeps its traceback."""
+        path = str(self.settings[name][_TARGET])
+        module, _, attribute = path.rpartition(".")
+        try:
+            found = getattr(import_module(module), attribute, None) if module else None
+        except ModuleNotFoundError as error:
+            if not f"{module}.".startswith(f"{error.name}."):
+                raise
+            found = None
+        if not callable(found):
+            raise InputError(
+                f"{name}._target_={path} cannot be imported. Name it as FILE.NAME, and put that "
+                "file in the working folder or in the --config-dir."
+            )
+        return found
+
     def groups_used_by(self, name: str) -> list[str]:
-        return self._groups_for(get_object(self.settings[name][_TARGET]), self.settings[name])
+        return self._groups_for(self._target(name), self.settings[name])
 
     def _groups_for(self, target: Any, keys: Settings) -> list[str]:
         parameters = inspect.signature(target).parameters
         return [p for p in parameters if p not in keys and isinstance(self.settings.get(p), dict)]
-
-
-def checked(key: str, value: object, hint: Any) -> Any:
-    try:
-        return TypeAdapter(
-            hint, config={"allow_inf_nan": False, "coerce_numbers_to_str": True}
-        ).validate_python(value)
-    except ValidationError as error:
-        wanted = dict.fromkeys(e["msg"].removeprefix("Input should be ") for e in error.errors())
-        raise InputError(
-            f"{key}={value} is not allowed. It should be {', or '.join(wanted)}."
-        ) from None
 
 
 def flattened(settings: Settings, prefix: str = "") -> Settings:

@@ -117,7 +117,8 @@ class Nights(Dataset):
     def split(self, splitter: Splitter) -> dict[Split, Self]:
         entries = [record.entry for record in self.records]
         strata = [_stratum(record) for record in self.records]
-        assigned = splitter.assign([e.subject for e in entries], [e.split for e in entries], strata)
+        subjects, prescribed = [e.subject for e in entries], [e.split for e in entries]
+        assigned = splitter.assign(subjects, prescribed, strata, [e.site for e in entries])
         parts: dict[Split, list[Record]] = {"train": [], "validation": [], "test": []}
         seen: dict[str, tuple[str, Split]] = {}
         for record, split in zip(self.records, assigned, strict=True):
@@ -177,7 +178,7 @@ def _stratum(record: Record) -> str:
     ahi = known_ahi(entry, night)
     if ahi is None and entry.osa is None and entry.group is None:
         ahi = 60 * float(np.mean(second_labels(night) == 1))  # an event a flagged minute
-    return f"{entry.osa} {entry.group} {'' if ahi is None else severity(ahi)}"
+    return f"{entry.site} {entry.osa} {entry.group} {'' if ahi is None else severity(ahi)}"
 
 
 @dataclass(frozen=True)

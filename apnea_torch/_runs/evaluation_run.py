@@ -1,27 +1,28 @@
-"""An evaluation: a model file and data, and nothing else."""
+"""An evaluation: a model and data, and nothing else."""
 
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from apnea_torch._detectors.loading import SHIPPED_MODEL, load_model
+from apnea_torch._detectors.trained import Trained
 from apnea_torch._errors import InputError
-from apnea_torch._runs.config import Settings, checked, flattened
-from apnea_torch._runs.folder import RunFolder
+from apnea_torch._runs.checks import checked
+from apnea_torch._runs.folder import OTHER_FOLDER, RunFolder
 from apnea_torch._runs.judging import Judge, write_up
 from apnea_torch.training._engine.ranks import Ranks
 
 
-def evaluate(settings: Settings, path: Path) -> None:
-    judge, folder = Judge.of(settings), RunFolder(path)
-    subset = checked("subset", settings["subset"], Literal["test", "all"])
-    named = checked("model", settings["model"], str | None)
-    model = load_model(Path(named).expanduser() if named else SHIPPED_MODEL)
-    if folder.model.exists() or folder.checkpoints.exists():
+def evaluate_model(
+    model: Trained, judge: Judge, subset: str, path: Path | None, settings: dict[str, Any]
+) -> dict[str, Any]:
+    """The metrics. With a `path`, they and their page are written there, beside `settings`."""
+    subset = checked("subset", subset, Literal["test", "all"])
+    folder = path and RunFolder(path)
+    if folder and (folder.model.exists() or folder.checkpoints.exists()):
         raise InputError(
-            f"{path}: it holds a training run, whose results would be lost. "
-            "Choose another hydra.run.dir."
+            f"{path}: it holds a training run, whose results would be lost. {OTHER_FOLDER}"
         )
-    with folder.locked():
+    with folder.locked() if folder else nullcontext():
         data = judge.open_data()
         if subset == "test":
             data = data.held_out(model.provenance)
@@ -31,9 +32,9 @@ def evaluate(settings: Settings, path: Path) -> None:
                 "Give other data, or set subset=all for figures that will flatter it."
             )
         results = judge.results(model, data, subset, Ranks())
-        shown = flattened({name: settings[name] for name in ("data", "model", "subset")})
         trained = model.provenance.get("settings", {})
-        results.details["settings"] = {
-            k: v for k, v in trained.items() if k.split(".")[0] != "data"
-        } | shown
-        write_up(folder, results)
+        kept = {key: value for key, value in trained.items() if key.split(".")[0] != "data"}
+        results.details["settings"] = kept | settings | {"subset": subset}
+        if folder:
+            write_up(folder, results)
+    return results.metrics

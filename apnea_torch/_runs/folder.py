@@ -10,9 +10,8 @@ from typing import Any
 from apnea_torch._cache import exclusive
 from apnea_torch._errors import InputError
 from apnea_torch._files import write_atomically
-from apnea_torch._runs.config import Settings
 
-_CURE = "Choose another hydra.run.dir."
+OTHER_FOLDER = "Choose another hydra.run.dir (in Python, out)."
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,10 @@ class RunFolder:
         return self.path / "checkpoints"
 
     @property
+    def findings(self) -> Path:
+        return self.checkpoints / "findings.json"
+
+    @property
     def _settings(self) -> Path:
         return self.path / "settings.json"
 
@@ -43,25 +46,27 @@ class RunFolder:
                 stack.enter_context(exclusive(self.path / ".lock", wait=False))
             except TimeoutError:
                 raise InputError(
-                    f"{self.path}: another run is using this folder. {_CURE}"
+                    f"{self.path}: another run is using this folder. {OTHER_FOLDER}"
                 ) from None
             yield
 
-    def check(self, settings: Settings) -> None:
+    def check(self, settings: dict[str, Any]) -> None:
         """Refuse a folder that holds work done with other values for any of `settings`."""
         if not (
             self.model.exists() or self.metrics.exists() or any(self.checkpoints.glob("[!.]*"))
         ):
             return
         if not self._settings.exists():
-            raise InputError(f"{self.path}: it holds a model or results from elsewhere. {_CURE}")
+            raise InputError(
+                f"{self.path}: it holds a model or results from elsewhere. {OTHER_FOLDER}"
+            )
         earlier = read_json(self._settings)
         for key, value in settings.items():
             if earlier.get(key, value) != value:
                 change = "other data" if key == "data_id" else f"{key}={earlier[key]}, not {value}"
-                raise InputError(f"{self.path}: it holds a run with {change}. {_CURE}")
+                raise InputError(f"{self.path}: it holds a run with {change}. {OTHER_FOLDER}")
 
-    def claim(self, settings: Settings) -> None:
+    def claim(self, settings: dict[str, Any]) -> None:
         self.check(settings)
         write_json(self._settings, settings)
 
@@ -70,7 +75,7 @@ def read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_text("utf-8"))
     except ValueError as error:
-        raise InputError(f"{path}: the file is damaged. {_CURE}") from error
+        raise InputError(f"{path}: the file is damaged. {OTHER_FOLDER}") from error
 
 
 def write_json(path: Path, content: Any, indent: int | None = 2) -> None:

@@ -1,5 +1,6 @@
 """What training and evaluation share: opening the data, judging a model and writing it up."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -7,6 +8,7 @@ import numpy as np
 from joblib import cpu_count
 
 from apnea_torch._cache import Cache
+from apnea_torch._cohorts.given import entries_of
 from apnea_torch._cohorts.vectors import Examples
 from apnea_torch._detectors.desaturation import rules
 from apnea_torch._detectors.finder import EventFinder
@@ -14,14 +16,13 @@ from apnea_torch._detectors.trained import Trained
 from apnea_torch._evaluation.results import Results
 from apnea_torch._evaluation.sammon import sammon_map
 from apnea_torch._report.run_page import write_run_report
-from apnea_torch._runs.closing_table import print_summary
-from apnea_torch._runs.config import Builder, Settings, checked
+from apnea_torch._runs.checks import checked
 from apnea_torch._runs.datasets import Dataset, Nights, Vectors
 from apnea_torch._runs.folder import RunFolder, write_json
 from apnea_torch._settings import Count
 from apnea_torch.training._engine.ranks import Ranks
 
-_ALWAYS = ("odi3", "largest_fall")
+_ALWAYS = ("odi3", "odi4", "largest_fall")
 _BASELINES: dict[str, EventFinder] = {
     "odi3": rules.Odi(drop=3.0),
     "largest_fall": rules.LargestFall(),
@@ -36,34 +37,49 @@ _ATOMS_SHOWN = 64
 
 @dataclass(frozen=True)
 class Judge:
-    """The checked settings of conf/common.yaml."""
+    """The data, and the checked settings of conf/common.yaml.
 
-    builder: Builder
+    Attributes:
+        source: Returns labelled vectors, or nights in any form that `entries_of` takes.
+    """
+
+    name: str
+    source: Callable[[], Any]
     baselines: dict[str, EventFinder]
     cache: Cache
     workers: int
     skip_unreadable: bool
 
     @classmethod
-    def of(cls, settings: Settings) -> "Judge":
-        extra = checked("baselines", settings["baselines"], list[Literal[*_BASELINES]])  # type: ignore[valid-type]
+    def of(
+        cls,
+        name: str,
+        source: Callable[[], Any],
+        *,
+        baselines: object,
+        cache_dir: object = None,
+        workers: object = None,
+        skip_unreadable: object = False,
+    ) -> "Judge":
+        extra = checked("baselines", baselines, list[Literal[*_BASELINES]])  # type: ignore[valid-type]
         return cls(
-            Builder(settings),
-            {name: _BASELINES[name] for name in (*_ALWAYS, *extra)},
-            Cache.at(checked("cache_dir", settings["cache_dir"], str | None)),
-            checked("workers", settings["workers"], Count | None) or cpu_count(),
-            checked("skip_unreadable", settings["skip_unreadable"], bool),
+            name,
+            source,
+            {rule: _BASELINES[rule] for rule in (*_ALWAYS, *extra)},
+            Cache.at(checked("cache_dir", cache_dir, str | None)),
+            checked("workers", workers, Count | None) or cpu_count(),
+            checked("skip_unreadable", skip_unreadable, bool),
         )
 
     def open_data(self) -> Dataset:
-        source = self.builder.group("data")
-        if isinstance(source, Examples):
-            return Vectors(source)
-        return Nights.read(source, self.cache, self.workers, self.skip_unreadable)
+        given = self.source()
+        if isinstance(given, Examples):
+            return Vectors(given)
+        return Nights.read(entries_of(given), self.cache, self.workers, self.skip_unreadable)
 
     def results(self, model: Trained, data: Dataset, split: str, ranks: Ranks) -> Results:
         results = data.results(model, self.baselines, ranks)
-        results.metrics["data"] |= {"name": self.builder.settings["data"]["name"], "split": split}
+        results.metrics["data"] |= {"name": self.name, "split": split}
         synthetic = {
             "synthetic": data.synthetic,
             "synthetic_model": bool(model.provenance.get("synthetic")),
@@ -95,4 +111,3 @@ def write_up(folder: RunFolder, results: Results) -> None:
     write_json(folder.path / "details.json", results.details, indent=None)
     write_run_report(folder.path / "report.html", results.metrics, results.details)
     write_json(folder.metrics, results.metrics)
-    print_summary(results.metrics, folder.path)

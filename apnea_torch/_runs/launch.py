@@ -5,6 +5,7 @@ by repeating the command line, which under --multirun repeats the whole sweep.
 """
 
 import os
+import pickle
 import socket
 import sys
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -21,20 +22,32 @@ from joblib import cpu_count
 
 from apnea_torch._errors import InputError
 from apnea_torch._files import write_atomically
+from apnea_torch._runs.lightning_options import lightning_options
 from apnea_torch._settings import Count
 from apnea_torch.training._engine.ranks import Ranks
 
-Job = Callable[[Ranks], float]
+_Result = TypeVar("_Result")
+Job = Callable[[Ranks], _Result]
+_Precision = Literal[
+    "32-true", "bf16-mixed", "16-mixed", "64-true", "32", "bf16", "16", "64", 32, 16, 64
+]
 _PATIENCE = timedelta(hours=12)  # the others wait while the leading rank reads a large cohort
 
 
 @dataclass(frozen=True)
 class Hardware:
-    """`devices` on each of `num_nodes` machines, a process for each. "auto" is every GPU."""
+    """`devices` on each of `num_nodes` machines, a process for each. "auto" is every GPU.
+
+    The other settings are Lightning's: see `lightning_options`.
+    """
 
     accelerator: Literal["auto", "cpu", "gpu", "cuda"] = "auto"
     devices: Count | Literal["auto"] = 1
     num_nodes: Count = 1
+    precision: _Precision = "32-true"
+    callbacks: Any = None
+    loggers: Any = None
+    profiler: Any = None
 
     def __post_init__(self) -> None:
         if self.uses_cuda and self.processes > torch.cuda.device_count():
@@ -56,7 +69,14 @@ class Hardware:
             return max(torch.cuda.device_count(), 1) if self.uses_cuda else 1
         return self.devices
 
-    def run(self, job: Job) -> float:
+    def lightning(self, folder: Path) -> dict[str, Any]:
+        """Arguments for the Trainer of a run in `folder`."""
+        parts = (self.callbacks, self.loggers, self.profiler)
+        if self.precision == "32-true" and not any(parts):
+            return {}
+        return lightning_options(folder, self.precision, *parts)
+
+    def run(self, job: Job[_Result]) -> _Result:
         """Run a picklable job on every rank, and return the leading rank's result."""
         size, started = self.processes * self.num_nodes, _started_by_others()
         if started and int(started["WORLD_SIZE"]) != size:
@@ -77,7 +97,7 @@ class Hardware:
     def _device(self, local_rank: int) -> torch.device:
         return torch.device("cuda", local_rank) if self.uses_cuda else torch.device("cpu")
 
-    def _join(self, job: Job, environment: dict[str, str]) -> float:
+    def _join(self, job: Job[_Result], environment: dict[str, str]) -> _Result:
         os.environ.update(environment)
         device = self._device(int(os.environ["LOCAL_RANK"]))
         if self.uses_cuda:
@@ -86,7 +106,7 @@ class Hardware:
             dist.init_process_group("nccl" if self.uses_cuda else "gloo", timeout=_PATIENCE)
         return job(Ranks(dist.get_rank(), dist.get_world_size(), self.num_nodes, device))
 
-    def _spawn(self, job: Job) -> float:
+    def _spawn(self, job: Job[_Result]) -> _Result:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
@@ -100,11 +120,11 @@ class Hardware:
                 if not (answers / "fault").exists():
                     raise
                 raise InputError((answers / "fault").read_text("utf-8")) from None
-            return float((answers / "result").read_text())
+            return pickle.loads((answers / "result").read_bytes())
 
 
 def _worker(
-    rank: int, hardware: Hardware, job: Job, port: int, threads: int, answers: Path
+    rank: int, hardware: Hardware, job: Job[Any], port: int, threads: int, answers: Path
 ) -> None:
     torch.set_num_threads(threads)
     place = _environment(rank, rank, 0, hardware.processes, "127.0.0.1", port)
@@ -115,7 +135,7 @@ def _worker(
         sys.stderr.flush()
         os._exit(1)  # at once: the other ranks may be waiting in a collective
     if rank == 0:
-        write_atomically(answers / "result", str(result))
+        write_atomically(answers / "result", pickle.dumps(result))
     dist.barrier()
     dist.destroy_process_group()
 

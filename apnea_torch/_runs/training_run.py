@@ -1,7 +1,8 @@
 """A training run: read, split, fit, save, judge."""
 
+import re
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -10,110 +11,125 @@ from typing import Any
 from apnea_torch._cohorts.entry import Split
 from apnea_torch._cohorts.splits import Splitter
 from apnea_torch._detectors.loading import load_model
-from apnea_torch._detectors.model_file import write_model
 from apnea_torch._detectors.trained import Trained
 from apnea_torch._evaluation.results import Results
 from apnea_torch._evaluation.roc import OperatingPoint
 from apnea_torch._report.figures import atoms_figure, roc_figure
-from apnea_torch._runs.closing_table import print_summary
-from apnea_torch._runs.config import Settings, checked, flattened
+from apnea_torch._runs.datasets import Dataset
+from apnea_torch._runs.described import code_versions
 from apnea_torch._runs.folder import RunFolder, read_json, write_json
 from apnea_torch._runs.judging import Judge, write_up
-from apnea_torch._settings import Natural
+from apnea_torch._runs.launch import Hardware
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.ranks import Ranks
 from apnea_torch.training._engine.tensorboard import Board
 from apnea_torch.training._modes.base import Mode
 
 # Data may move, as to a node's scratch disk: its content counts, and its place does not.
-_PLACES = ("data.root", "data.manifest", "data.url", "data.download")
-_DESCRIBED = ("description", "limits")
+_PLACE = re.compile(r"data(\.sites\..+)?\.(root|manifest|url|download)")
 
 
-def train(settings: Settings, path: Path) -> float:
-    """Train in `path`, or go on where a stopped run left off. Returns the validation metric."""
-    judge = Judge.of(settings)
-    builder = judge.builder
-    decisive = ("data", "split", "mode", *builder.groups_used_by("mode"), "operating_point", "seed")
-    training = _Training(
-        path,
-        flattened({name: settings[name] for name in decisive}),
-        judge,
-        builder.group("split"),
-        builder.group("mode"),
-        builder.group("operating_point"),
-        checked("seed", settings["seed"], Natural),
-        {key: checked(f"card.{key}", settings["card"][key], str | None) for key in _DESCRIBED},
-    )
-    return builder.group("trainer").run(training)
+@dataclass(frozen=True, eq=False)
+class Finished:
+    """`metrics` is empty for a run without reports. Only the rank that `leads` should print."""
+
+    model: Trained
+    metrics: dict[str, Any]
+    path: Path
+    leads: bool
 
 
-@dataclass(frozen=True)
-class _Training:
-    """`settings` are those that decide the model; where and how fast it trains do not."""
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """One run, as `fit` or the command asked for it.
+
+    Attributes:
+        settings: Those that decide the model; where and how fast it trains do not.
+        card: Text for the model file.
+        reports: Whether to judge the model, and write its metrics, page and TensorBoard log.
+    """
 
     path: Path
-    settings: Settings
+    settings: dict[str, Any]
     judge: Judge
     splitter: Splitter
     mode: Mode
     operating_point: OperatingPoint
     seed: int
-    card: dict[str, str | None]
+    hardware: Hardware
+    card: dict[str, str | None] = field(default_factory=dict)
+    reports: bool = True
 
-    def __call__(self, ranks: Ranks) -> float:
+    def run(self) -> Finished:
+        """Train, or go on where a stopped run left off."""
+        settings = self.settings | code_versions("mode", self.mode)
+        return self.hardware.run(replace(self, settings=settings)._on_rank)
+
+    def _on_rank(self, ranks: Ranks) -> Finished:
         folder = RunFolder(ranks.from_leader(lambda: self.path))  # a time stamp differs by rank
         with folder.locked() if ranks.leads else nullcontext():
             return self._train(folder, ranks)
 
-    def _train(self, folder: RunFolder, ranks: Ranks) -> float:
-        portable = {key: value for key, value in self.settings.items() if key not in _PLACES}
-        ranks.from_leader(lambda: folder.check(portable))
+    @property
+    def _portable(self) -> dict[str, Any]:
+        return {key: value for key, value in self.settings.items() if not _PLACE.fullmatch(key)}
+
+    def _train(self, folder: RunFolder, ranks: Ranks) -> Finished:
+        lightning = self.hardware.lightning(folder.path)
+        ranks.from_leader(lambda: folder.check(self._portable))
         data = ranks.from_leader(self.judge.open_data)
         parts = ranks.from_leader(lambda: data.split(self.splitter))
-        ranks.from_leader(lambda: folder.claim(portable | {"data_id": data.content_id}))
-        board = Board(folder.path / "tensorboard" if ranks.leads else None)
+        ranks.from_leader(lambda: folder.claim(self._portable | {"data_id": data.content_id}))
         run = Run(
-            folder.checkpoints, self.judge.cache, self.seed, self.operating_point, ranks, board
+            folder.checkpoints,
+            self.judge.cache,
+            self.seed,
+            self.operating_point,
+            ranks,
+            Board(folder.path / "tensorboard" if ranks.leads and self.reports else None),
+            lightning=lightning,
         )
         trained, judged = ranks.from_leader(
             lambda: (folder.model.exists(), folder.metrics.exists())
         )
+        if not trained:
+            self._fit(data, parts, folder, run)
+        # Judge what the file holds, as evaluate.py will.
+        model = ranks.from_leader(lambda: load_model(folder.model))
         if trained and judged:
             run.say("This run has finished already; nothing was changed.")
             metrics = ranks.from_leader(lambda: read_json(folder.metrics))
-            ranks.from_leader(lambda: print_summary(metrics, folder.path))
-            return metrics["validation"]["objective"]
+        else:
+            metrics = self._report(model, parts, folder, run) if self.reports else {}
+        return Finished(model, metrics, folder.path, ranks.leads)
 
-        findings = folder.checkpoints / "findings.json"
-        if not trained:
-            model = parts["train"].fit(self.mode, parts["validation"], run)
-            model.provenance = {
-                "description": f"The {self.settings['data']} data source.",
-                "synthetic": data.synthetic,
-                "version": version("apnea-torch"),
-                "settings": portable,
-                **data.provenance(parts, self.splitter),
-                **{key: text for key, text in self.card.items() if text},
-            }
-            ranks.from_leader(lambda: write_json(findings, run.findings))
-            ranks.from_leader(lambda: write_model(folder.model, model.stored()))
-        # Judge what the file holds, as evaluate.py will.
-        model = ranks.from_leader(lambda: load_model(folder.model))
+    def _fit(self, data: Dataset, parts: dict[Split, Dataset], folder: RunFolder, run: Run) -> None:
+        model = parts["train"].fit(self.mode, parts["validation"], run)
+        model.provenance = {
+            "description": f"The {self.judge.name} data source.",
+            "synthetic": data.synthetic,
+            "version": version("apnea-torch"),
+            "settings": self._portable,
+            **data.provenance(parts, self.splitter),
+            **{key: text for key, text in self.card.items() if text},
+        }
+        run.ranks.from_leader(lambda: write_json(folder.findings, run.findings))
+        run.ranks.from_leader(lambda: model.save(folder.model))
 
+    def _report(
+        self, model: Trained, parts: dict[Split, Dataset], folder: RunFolder, run: Run
+    ) -> dict[str, Any]:
         tuning: Split = "validation" if parts["validation"] else "train"
         split: Split = "test" if parts["test"] else tuning
-        results = self.judge.results(model, parts[split], split, ranks)
-        on_tuning = results if split == tuning else parts[tuning].results(model, {}, ranks)
-        validation = _validation(on_tuning.metrics, tuning)
-        if ranks.leads:
-            results.metrics["validation"] = validation
-            results.details.update(
-                read_json(findings) if findings.exists() else {}, settings=self.settings
-            )
-            self._log(board, model, results)
+        results = self.judge.results(model, parts[split], split, run.ranks)
+        on_tuning = results if split == tuning else parts[tuning].results(model, {}, run.ranks)
+        results.metrics["validation"] = _validation(on_tuning.metrics, tuning)
+        if run.ranks.leads:
+            findings = read_json(folder.findings) if folder.findings.exists() else {}
+            results.details.update(findings, settings=self.settings)
+            self._log(run.board, model, results)
             write_up(folder, results)
-        return validation["objective"]
+        return results.metrics
 
     def _log(self, board: Board, model: Trained, results: Results) -> None:
         top = model.atoms[:16].numpy()

@@ -1,1 +1,90 @@
-"""What a researcher composes or subclasses."""
+"""What a researcher composes or subclasses, and hands to `apnea_torch.fit`.
+
+Every class works with its defaults, which are those of the file in conf/ that names it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from apnea_torch._evaluation.roc import OperatingPoint as OperatingPoint
+    from apnea_torch._preprocess.segments import Preprocessing as Preprocessing
+    from apnea_torch.training._classifiers.base import Classifier as Classifier
+    from apnea_torch.training._classifiers.elm import Elm as Elm
+    from apnea_torch.training._classifiers.head import Head as Head
+    from apnea_torch.training._classifiers.mlp import Mlp as Mlp
+    from apnea_torch.training._classifiers.sparse_lda import SparseLda as SparseLda
+    from apnea_torch.training._classifiers.svm import Svm as Svm
+    from apnea_torch.training._dictionaries.dictionary import Dictionary as Dictionary
+    from apnea_torch.training._dictionaries.learners import Ksvd as Ksvd
+    from apnea_torch.training._dictionaries.learners import Learner as Learner
+    from apnea_torch.training._dictionaries.learners import Mod as Mod
+    from apnea_torch.training._dictionaries.learners import Nocica as Nocica
+    from apnea_torch.training._measures.base import Measure as Measure
+    from apnea_torch.training._measures.base import Random as Random
+    from apnea_torch.training._measures.binary import Dcaf as Dcaf
+    from apnea_torch.training._measures.binary import Fisher as Fisher
+    from apnea_torch.training._measures.binary import Jeffreys as Jeffreys
+    from apnea_torch.training._measures.binary import JensenShannon as JensenShannon
+    from apnea_torch.training._measures.binary import KullbackLeibler as KullbackLeibler
+    from apnea_torch.training._measures.coded import Coded as Coded
+    from apnea_torch.training._measures.combined import Combined as Combined
+    from apnea_torch.training._modes.base import Mode as Mode
+    from apnea_torch.training._modes.convolutional.mode import Convolutional as Convolutional
+    from apnea_torch.training._modes.convolutional.module import (
+        ConvolutionalModule as ConvolutionalModule,
+    )
+    from apnea_torch.training._modes.das_ksvd import DasKsvd as DasKsvd
+    from apnea_torch.training._modes.dksvd import Dksvd as Dksvd
+    from apnea_torch.training._modes.full import Full as Full
+    from apnea_torch.training._modes.lc_ksvd import LcKsvd as LcKsvd
+    from apnea_torch.training._modes.selection import Mdas as Mdas
+    from apnea_torch.training._modes.selection import Mdcs as Mdcs
+    from apnea_torch.training._modes.sparse_mode import SparseMode as SparseMode
+
+# Imported on first use, so that a run loads only the libraries of the parts that it is made of.
+_HOMES = {
+    "Mode": "._modes.base",
+    "SparseMode": "._modes.sparse_mode",
+    "Full": "._modes.full",
+    "Mdas": "._modes.selection",
+    "Mdcs": "._modes.selection",
+    "DasKsvd": "._modes.das_ksvd",
+    "Dksvd": "._modes.dksvd",
+    "LcKsvd": "._modes.lc_ksvd",
+    "Convolutional": "._modes.convolutional.mode",
+    "ConvolutionalModule": "._modes.convolutional.module",
+    "Dictionary": "._dictionaries.dictionary",
+    "Learner": "._dictionaries.learners",
+    "Ksvd": "._dictionaries.learners",
+    "Mod": "._dictionaries.learners",
+    "Nocica": "._dictionaries.learners",
+    "Measure": "._measures.base",
+    "Random": "._measures.base",
+    "Coded": "._measures.coded",
+    "Dcaf": "._measures.binary",
+    "Fisher": "._measures.binary",
+    "KullbackLeibler": "._measures.binary",
+    "Jeffreys": "._measures.binary",
+    "JensenShannon": "._measures.binary",
+    "Combined": "._measures.combined",
+    "Classifier": "._classifiers.base",
+    "Mlp": "._classifiers.mlp",
+    "Head": "._classifiers.head",
+    "Elm": "._classifiers.elm",
+    "Svm": "._classifiers.svm",
+    "SparseLda": "._classifiers.sparse_lda",
+    "OperatingPoint": "apnea_torch._evaluation.roc",
+    "Preprocessing": "apnea_torch._preprocess.segments",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

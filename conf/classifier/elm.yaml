@@ -1,3 +1,3 @@
-_target_: apnea_torch.training._classifiers.elm.Elm
+_target_: apnea_torch.training.Elm
 expansion: 4  # hidden units for each input
 c: 1.0

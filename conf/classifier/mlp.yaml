@@ -1,4 +1,4 @@
-_target_: apnea_torch.training._classifiers.mlp.Mlp
+_target_: apnea_torch.training.Mlp
 hidden: 32
 activation: tanh  # or sigmoid, relu, satlin
 dropout: 0.0

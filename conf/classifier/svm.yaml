@@ -1,4 +1,4 @@
-_target_: apnea_torch.training._classifiers.svm.Svm
+_target_: apnea_torch.training.Svm
 c: 1.0
 gamma: null
 per_class: 2500

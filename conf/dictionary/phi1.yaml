@@ -1,4 +1,4 @@
-_target_: apnea_torch.training._dictionaries.dictionary.Dictionary
+_target_: apnea_torch.training.Dictionary
 atoms: 128
 sparsity: 16
 by_class: true

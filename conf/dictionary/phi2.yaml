@@ -1,4 +1,4 @@
-_target_: apnea_torch.training._dictionaries.dictionary.Dictionary
+_target_: apnea_torch.training.Dictionary
 atoms: 256
 sparsity: 32
 by_class: true

@@ -1,4 +1,4 @@
-_target_: apnea_torch.training._dictionaries.dictionary.Dictionary
+_target_: apnea_torch.training.Dictionary
 atoms: 512
 sparsity: 64
 by_class: true

@@ -1,3 +1,3 @@
-_target_: apnea_torch.training._dictionaries.learners.Ksvd
+_target_: apnea_torch.training.Ksvd
 iterations: 30
 update: approximate  # or exact

@@ -1,2 +1,2 @@
-_target_: apnea_torch.training._dictionaries.learners.Mod
+_target_: apnea_torch.training.Mod
 iterations: 30

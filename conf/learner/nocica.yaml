@@ -1,4 +1,4 @@
-_target_: apnea_torch.training._dictionaries.learners.Nocica
+_target_: apnea_torch.training.Nocica
 iterations: 30
 noise: 0.2
 learning_rate: 1.0

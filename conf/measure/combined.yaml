@@ -1,3 +1,3 @@
-_target_: apnea_torch.training._measures.combined.Combined
+_target_: apnea_torch.training.Combined
 alpha: 0.0  # weight of activation frequency
 beta: 0.0  # weight of coefficient magnitude; representation error gets the rest

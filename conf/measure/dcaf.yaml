@@ -1,1 +1,1 @@
-_target_: apnea_torch.training._measures.binary.Dcaf
+_target_: apnea_torch.training.Dcaf

@@ -1,1 +1,1 @@
-_target_: apnea_torch.training._measures.binary.Fisher
+_target_: apnea_torch.training.Fisher

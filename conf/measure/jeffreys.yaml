@@ -1,3 +1,3 @@
-_target_: apnea_torch.training._measures.binary.Jeffreys
+_target_: apnea_torch.training.Jeffreys
 bin_width: 0.5
 smoothing: 0.5

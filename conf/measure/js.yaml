@@ -1,2 +1,2 @@
-_target_: apnea_torch.training._measures.binary.JensenShannon
+_target_: apnea_torch.training.JensenShannon
 bin_width: 0.5

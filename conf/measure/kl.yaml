@@ -1,3 +1,3 @@
-_target_: apnea_torch.training._measures.binary.KullbackLeibler
+_target_: apnea_torch.training.KullbackLeibler
 bin_width: 0.5
 smoothing: 0.5

@@ -1,1 +1,1 @@
-_target_: apnea_torch.training._measures.base.Random
+_target_: apnea_torch.training.Random

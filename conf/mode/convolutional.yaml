@@ -1,5 +1,5 @@
 # Convolutional sparse coding of the whole night. It uses no other group; see docs/best.md.
-_target_: apnea_torch.training._modes.convolutional.mode.Convolutional
+_target_: apnea_torch.training.Convolutional
 atoms: 16
 iterations: 4  # of FISTA
 penalty: 0.5  # on the codes, in SpO2 points

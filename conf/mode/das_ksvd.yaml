@@ -5,7 +5,7 @@ defaults:
   - override /classifier: wide_mlp
 
 mode:
-  _target_: apnea_torch.training._modes.das_ksvd.DasKsvd
+  _target_: apnea_torch.training.DasKsvd
   rounds: 64
   drawn: 500  # signals of each class a round
   tau1: 0.5

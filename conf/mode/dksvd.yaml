@@ -3,7 +3,7 @@ defaults:
   - override /classifier: sparse_lda
 
 mode:
-  _target_: apnea_torch.training._modes.dksvd.Dksvd
+  _target_: apnea_torch.training.Dksvd
   rounds: 15
   restarts: 10
   sparsity: 0.2  # in the final dictionary: a count, or a share of its atoms

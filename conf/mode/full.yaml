@@ -1,3 +1,3 @@
-_target_: apnea_torch.training._modes.full.Full
+_target_: apnea_torch.training.Full
 classes: 2
 per_class: 250000

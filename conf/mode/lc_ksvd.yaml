@@ -1,4 +1,4 @@
-_target_: apnea_torch.training._modes.lc_ksvd.LcKsvd
+_target_: apnea_torch.training.LcKsvd
 consistency: 0.1
 classification: 0.2
 classes: 3

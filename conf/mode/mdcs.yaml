@@ -1,4 +1,4 @@
-_target_: apnea_torch.training._modes.selection.Mdcs
+_target_: apnea_torch.training.Mdcs
 atoms: 0.25  # a count, or a share of the dictionary
 sparsity: 0.1  # a count, or a share of those atoms
 classes: 2

@@ -1,4 +1,4 @@
-_target_: apnea_torch._runs.launch.Hardware
+defaults:
+  - auto
+
 accelerator: cpu
-devices: 1
-num_nodes: 1

@@ -1,4 +1,4 @@
-_target_: apnea_torch._runs.launch.Hardware
-accelerator: auto
+defaults:
+  - auto
+
 devices: auto
-num_nodes: 1

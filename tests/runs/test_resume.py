@@ -8,6 +8,8 @@ import pytest
 from apnea_torch._cache import exclusive
 from apnea_torch.training._engine.tensorboard import Board
 
+PER_EPOCH = ("training_loss", "auc", "accuracy", "rate", "second")  # beside the validation loss
+
 
 class KilledError(BaseException):
     pass
@@ -35,7 +37,7 @@ def test_a_run_stopped_in_every_stage_ends_with_the_unbroken_runs_model(
     logged, log = set(), Board.scalar
 
     def stop_once_in_each_stage(board, tag, value, step=0):
-        if step and "training_loss" not in tag and (tag, step) not in logged:
+        if step and not tag.endswith(PER_EPOCH) and (tag, step) not in logged:
             logged.add((tag, step))
             if step == 2:
                 raise KilledError

@@ -40,7 +40,7 @@ def test_a_run_finds_the_simulated_events_and_says_that_they_are_simulated(train
     assert "ynthetic" in (trained / "report.html").read_text()
     assert metrics["minute"]["auc"] > 0.9
     assert metrics["event"]["f1"] > 0.7
-    assert set(metrics["baselines"]) == {"odi3", "largest_fall"}
+    assert set(metrics["baselines"]) == {"odi3", "odi4", "largest_fall"}
     assert any((trained / "checkpoints").glob("*.ckpt"))
 
 

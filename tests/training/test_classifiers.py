@@ -4,7 +4,7 @@ import torch
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import SVC
-from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 from apnea_torch import InputError
 from apnea_torch._cache import Cache
@@ -12,11 +12,12 @@ from apnea_torch.training._classifiers import base as features
 from apnea_torch.training._classifiers.base import Features
 from apnea_torch.training._classifiers.conjugate_gradient import ScaledConjugateGradient
 from apnea_torch.training._classifiers.elm import Elm
-from apnea_torch.training._classifiers.mlp import Head, Mlp
+from apnea_torch.training._classifiers.mlp import BalancedBatches, Mlp
 from apnea_torch.training._classifiers.sparse_lda import SparseLda
 from apnea_torch.training._classifiers.svm import Svm
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.ranks import Ranks
+from apnea_torch.training._engine.tensorboard import Board
 
 
 @pytest.fixture
@@ -104,7 +105,7 @@ def test_scg_reaches_the_optimum_of_logistic_regression():
 
 def test_batches_are_balanced_when_the_classes_are_not():
     data = blobs(500, 40, 5)
-    _, labels = Head(Mlp(batch_size=60), data, data).draw(torch.Generator())
+    _, labels = BalancedBatches(data, 60).draw(torch.Generator())
     assert torch.bincount(labels).tolist() == [20, 20, 20]
 
 
@@ -120,11 +121,14 @@ def test_the_mlp_learns_what_no_line_can(run, optimizer):
 def test_early_stopping_keeps_the_best_epoch_also_when_resumed_after_the_stop(run, monkeypatch):
     data, losses = blobs(50, 50), []
     opposite = Features(data.values, 1 - data.labels, 2, Ranks())
-    measure = Head.validation_loss
-    monkeypatch.setattr(Head, "validation_loss", lambda h: losses.append(measure(h)) or losses[-1])
+    monkeypatch.setattr(
+        Board,
+        "scalar",
+        lambda _, tag, value, step: "validation_loss" in tag and losses.append(value),
+    )
     for _ in range(2):
-        head = Head(Mlp(), data, opposite)
-        head.network = Mlp(steps=2, epochs=20, patience=3).fit(data, opposite, run)
+        network = Mlp(steps=2, epochs=20, patience=3).fit(data, opposite, run)
         assert len(losses) == 4
-        with torch.no_grad():
-            assert measure(head) == min(losses) == losses[0]
+        assert min(losses) == losses[0] < losses[-1] - 0.01
+        kept = cross_entropy(network(opposite.values), opposite.labels).item()
+        assert kept == pytest.approx(losses[0], abs=1e-5)

@@ -27,6 +27,10 @@ class ConvolutionalCoder(nn.Module):
 
     def forward(self, signals: Tensor) -> Tensor:
         """Signals (batch, T) to codes (batch, T, atoms). Signals are zero beyond their ends."""
+        with torch.autocast(signals.device.type, enabled=False):
+            return self._code(signals)
+
+    def _code(self, signals: Tensor) -> Tensor:
         atoms = self.atoms
         (count, length), samples = atoms.shape, signals.shape[1]
         signals = pad(signals, (0, -samples % length))
@@ -49,7 +53,8 @@ class ConvolutionalCoder(nn.Module):
         """Codes (batch, T, atoms) to signals (batch, T)."""
         (count, length), samples = self.shapes.shape, codes.shape[1]
         blocks = pad(codes, (0, 0, 0, -samples % length)).reshape(len(codes), -1, length * count)
-        return _superpose(blocks, _shifted(self.atoms))[:, :samples]
+        with torch.autocast(codes.device.type, enabled=False):
+            return _superpose(blocks, _shifted(self.atoms))[:, :samples]
 
     def cost(self, signals: Tensor, codes: Tensor) -> Tensor:
         """The objective per sample: (batch,)."""

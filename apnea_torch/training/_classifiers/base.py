@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from apnea_torch._detectors.coded.networks import Network
+from apnea_torch._detectors.coded.networks import NETWORKS, Network, Perceptron
+from apnea_torch._errors import InputError
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.ranks import Ranks
 
@@ -23,6 +24,7 @@ class Features:
     labels: Tensor
     n_classes: int
     ranks: Ranks
+    classes: tuple[str, ...] = ()
 
     @cached_property
     def class_sizes(self) -> Tensor:
@@ -40,8 +42,29 @@ class Features:
 
 
 class Classifier(ABC):
-    """A dataclass of settings, named by a file in conf/classifier."""
+    """Learns to classify sparse codes. Subclass it, and give its settings as dataclass fields."""
 
     @abstractmethod
-    def fit(self, train: Features, tuning: Features, run: Run) -> Network:
-        """A network on the CPU, the same on every rank. Torch's seed has been set."""
+    def fit(self, train: Features, tuning: Features, run: Run) -> nn.Module:
+        """Return a trained `Head` or `torch.nn.Linear`, from features to logits.
+
+        These are what a model file can hold without code. `train` and `tuning` have `values`
+        (n, K), `labels` (n,) and `n_classes`; under DDP they are this rank's share, and the
+        leading rank's result is kept. Torch's seed has been set.
+        """
+
+
+def storable(module: nn.Module) -> Network:
+    """What a classifier returned, as a network that a model file can hold."""
+    network = getattr(module, "network", module)
+    if type(network) is nn.Linear:
+        line, network = network, Perceptron((network.in_features, network.out_features))
+        bias = torch.zeros(line.out_features) if line.bias is None else line.bias
+        network.output.load_state_dict({"weight": line.weight, "bias": bias})
+    if type(network) not in NETWORKS.values():
+        raise InputError(
+            f"The classifier returned a {type(module).__name__}, which a model file cannot hold "
+            "without its code. Return a Head or a torch.nn.Linear."
+        )
+    assert isinstance(network, Network)
+    return network.cpu().float().eval()

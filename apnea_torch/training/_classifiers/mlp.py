@@ -1,19 +1,19 @@
-"""The multilayer perceptron: one Lightning module for two classes, for N/A/H and for digits."""
+"""The multilayer perceptron as a classifier: its settings, and how its batches are drawn."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
-from apnea_torch._detectors.coded.networks import Activation, Network, Perceptron
+from apnea_torch._detectors.coded.networks import Activation, Network
 from apnea_torch._errors import InputError
 from apnea_torch._settings import Count, NonNegative, Positive, ProperShare
 from apnea_torch.training._classifiers.base import Classifier, Features
-from apnea_torch.training._classifiers.conjugate_gradient import ScaledConjugateGradient
+from apnea_torch.training._classifiers.head import Head
 from apnea_torch.training._engine.context import Run
-from apnea_torch.training._engine.loop import Task, fit_network
+from apnea_torch.training._engine.feed import Feed
+from apnea_torch.training._engine.loop import fit_network
 
 
 @dataclass(frozen=True)
@@ -49,57 +49,43 @@ class Mlp(Classifier):
             )
 
     def fit(self, train: Features, tuning: Features, run: Run) -> Network:
-        head = Head(self, train, tuning)
-        fit_network(
-            head,
-            run,
-            name="classifier",
-            epochs=self.epochs,
-            steps=self.steps,
-            patience=self.patience,
+        head = Head(
+            train.values.shape[1],
+            train.n_classes,
+            hidden=self.hidden,
+            activation=self.activation,
+            dropout=self.dropout,
+            optimizer=self.optimizer,
+            learning_rate=self.learning_rate,
+            weight_decay=self.weight_decay,
+            scg_iterations=self.scg_iterations,
         )
+        batches = BalancedBatches(train, self.batch_size)
+        feed = Feed(
+            draw=batches.draw,
+            steps=self.steps,
+            segments=batches.each * train.n_classes,
+            validation=[chunk[:2] for chunk in tuning.balanced_chunks()],
+            classes=train.classes,
+        )
+        fit_network(head, feed, run, name="classifier", epochs=self.epochs, patience=self.patience)
         return head.network
 
 
-class Head(Task):
-    def __init__(self, settings: Mlp, train: Features, tuning: Features) -> None:
-        super().__init__()
-        self.settings, self.examples, self.tuning = settings, train, tuning
-        sizes = (train.values.shape[1], settings.hidden, train.n_classes)
-        self.network = Perceptron(sizes, settings.activation, settings.dropout)
-        self._members = [torch.nonzero(train.labels == c)[:, 0] for c in range(train.n_classes)]
+class BalancedBatches:
+    """This rank's part of batches of `size`, which hold `each` example of every class."""
+
+    def __init__(self, examples: Features, size: int) -> None:
+        classes = range(examples.n_classes)
+        self.examples = examples
+        self.each = max(size // (len(classes) * examples.ranks.size), 1)
+        self._members = [torch.nonzero(examples.labels == label)[:, 0] for label in classes]
 
     def draw(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        each = max(self.settings.batch_size // (len(self._members) * self.examples.ranks.size), 1)
         chosen = torch.cat(
-            [rows[torch.randint(len(rows), (each,), generator=generator)] for rows in self._members]
+            [
+                rows[torch.randint(len(rows), (self.each,), generator=generator)]
+                for rows in self._members
+            ]
         )
         return self.examples.values[chosen], self.examples.labels[chosen]
-
-    def loss(self, batch: tuple[Tensor, Tensor]) -> Tensor:
-        return cross_entropy(self.network(batch[0]), batch[1])
-
-    def validation_loss(self) -> float:
-        loss = torch.zeros((), dtype=torch.float64, device=self.device)
-        for values, labels, weights in self.tuning.balanced_chunks():
-            loss += (weights * cross_entropy(self.network(values), labels, reduction="none")).sum()
-        return float(self.tuning.ranks.total(loss))
-
-    def configure_optimizers(self) -> Any:
-        settings, ranks = self.settings, self.examples.ranks
-        if settings.optimizer == "scg":
-            return ScaledConjugateGradient(
-                self.parameters(),
-                settings.scg_iterations,
-                lambda loss: ranks.total(loss) / ranks.size,
-            )
-        optimizer = torch.optim.AdamW(
-            self.parameters(),
-            settings.learning_rate,
-            weight_decay=settings.weight_decay,
-            fused=True,
-        )
-        cosine = torch.optim.lr_scheduler.CosineAnnealingLR(
-            optimizer, settings.epochs * settings.steps
-        )
-        return [optimizer], [{"scheduler": cosine, "interval": "step"}]

@@ -1,13 +1,17 @@
 """The shape of a dictionary, and learning it as a resumable stage."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from apnea_torch._errors import InputError
 from apnea_torch._settings import Count, CountOrShare, count_of
-from apnea_torch.training._dictionaries.learners import Learner
+from apnea_torch.sparse import omp
+from apnea_torch.training._dictionaries.learners import Learner, checked_atoms
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.sampling import Pool
 from apnea_torch.training._engine.stages import Record, Stage, State
@@ -55,29 +59,60 @@ class Dictionary:
             pool.require(
                 sizes[0], "its part of the dictionary", "Add data or lower dictionary.atoms"
             )
-        signals, labels = pool.sample(self.per_class, run)
+        signals, labels = pool.sample(self.per_class, run, sharded=learner.resumable)
+        steps = learner.iterations if learner.resumable else 1
 
         def advance(done: int, state: State, record: Record) -> None:
             atoms = state.get("atoms", torch.zeros(self.atoms, signals.shape[1]))
             for label, part in enumerate(atoms.split(sizes)):
 
-                def keep(_: int, learned: Tensor, error: float, part: Tensor = part) -> None:
+                def keep(learned: Tensor, error: float, part: Tensor = part) -> None:
                     part.copy_(learned)
                     record(error, {"atoms": atoms})
 
-                start = max(done - label * learner.iterations, 0)
-                if start < learner.iterations:
-                    learner(
-                        signals[labels == label] if self.by_class else signals,
-                        len(part),
-                        min(self.nonzeros, len(part)),
-                        seed=run.seed_for("dictionary", label),
-                        initial=part.clone() if start else None,
-                        start=start,
-                        on_iteration=keep,
-                        sharded=run.ranks.size > 1,
-                    )
+                if (start := max(done - label * steps, 0)) < steps:
+                    own = signals[labels == label] if self.by_class else signals
+                    task = _Task(learner, own, len(part), min(self.nonzeros, len(part)), keep)
+                    seed = run.seed_for("dictionary", label)
+                    if learner.resumable:
+                        task.in_steps(seed, part.clone() if start else None, start, run)
+                    else:
+                        task.at_once(seed, run)
 
         tags = [f"dictionary/error_{name}" for name in names]
-        stage = Stage("dictionary", (self, learner, signals, labels), tags, learner.iterations)
+        stage = Stage("dictionary", (self, learner, signals, labels), tags, steps)
         return stage.compute(run, advance)["atoms"]
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """Learning one class's atoms. `keep` takes them, and their error, after each step."""
+
+    learner: Learner
+    signals: Tensor
+    n_atoms: int
+    sparsity: int
+    keep: Callable[[Tensor, float], None]
+
+    def in_steps(self, seed: int, initial: Tensor | None, start: int, run: Run) -> None:
+        errors = [math.nan]
+
+        def report(done: int, atoms: Tensor, error: float) -> None:
+            errors.append(error)
+            if done < self.learner.iterations:  # a subclass may still change the last atoms
+                self.keep(atoms, error)
+
+        sharded = run.ranks.size > 1
+        atoms = self._learn(
+            seed=seed, initial=initial, start=start, on_iteration=report, sharded=sharded
+        )
+        self.keep(atoms, errors[-1])
+
+    def at_once(self, seed: int, run: Run) -> None:
+        atoms = run.ranks.from_leader(lambda: self._learn(seed=seed).cpu()).to(self.signals)
+        residual = self.signals - omp(self.signals, atoms, self.sparsity).reconstruct(atoms)
+        self.keep(atoms, float(residual.norm() / self.signals.norm()))
+
+    def _learn(self, **options: Any) -> Tensor:
+        atoms = self.learner(self.signals, self.n_atoms, self.sparsity, **options)
+        return checked_atoms(atoms, self.learner, self.signals, self.n_atoms)

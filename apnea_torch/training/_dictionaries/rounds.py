@@ -10,7 +10,7 @@ from torch import Tensor
 
 from apnea_torch._errors import InputError
 from apnea_torch.sparse import omp
-from apnea_torch.training._measures.base import Measure
+from apnea_torch.training._measures.base import Measure, scores_of
 from apnea_torch.training._measures.coded import Coded
 from apnea_torch.training._measures.combined import leading_classes
 
@@ -87,7 +87,7 @@ class DasKsvdRounds(RoundBuilder):
             coded = self._coded(sample, labels[drawn], attempt_seed)
             leader = leading_classes(coded)[0]
             owned = torch.nn.functional.one_hot(leader, len(self.classes)).T.bool()
-            scores = self.measure(coded, attempt_seed).to(leader.device)
+            scores = scores_of(self.measure, coded, attempt_seed).to(leader.device)
             best.offer(coded, torch.where(owned & (coded.frequencies > 0), scores, -torch.inf))
             if not best.wanting.any():
                 break

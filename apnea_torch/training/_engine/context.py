@@ -20,6 +20,7 @@ class Run:
     Attributes:
         checkpoints: The folder from which a stopped run continues.
         findings: By-products of training for details.json, such as the ranking of the atoms.
+        lightning: The user's arguments for a Lightning Trainer, such as its loggers.
     """
 
     checkpoints: Path
@@ -29,6 +30,7 @@ class Run:
     ranks: Ranks = field(default_factory=Ranks)
     board: Board = field(default_factory=lambda: Board(None))
     findings: dict[str, Any] = field(default_factory=dict)
+    lightning: dict[str, Any] = field(default_factory=dict)
 
     def seed_for(self, purpose: str, *numbers: int) -> int:
         """A seed that depends on nothing that ran before, so that resuming changes nothing."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from apnea_torch._cache import Arrays, digest, read_arrays, source_digest, write_arrays
 from apnea_torch._progress import progress
 from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.fingerprint import fingerprint
 
 State = dict[str, Tensor]
 Record = Callable[[float, State], None]
@@ -21,9 +22,9 @@ class Stage:
     """`steps` steps for each of `tags`, which name their curves in TensorBoard.
 
     Attributes:
-        inputs: All that the result depends on besides the run's seed: tensors, and settings with
-            a faithful `repr`. Leave out `steps` if a longer computation continues a shorter one;
-            `compute` may then return the state of a later step than was asked for.
+        inputs: All that the result depends on besides the run's seed: tensors and settings.
+            Leave out `steps` if a longer computation continues a shorter one; `compute` may then
+            return the state of a later step than was asked for.
     """
 
     name: str
@@ -72,9 +73,8 @@ class Stage:
         return _tensors(latest)
 
     def _key(self, run: Run) -> str:
-        inputs = (part.cpu().numpy() if isinstance(part, Tensor) else part for part in self.inputs)
         code = source_digest("sparse", "training")
-        own = digest(self.name, run.seed, run.ranks.device.type, code, *inputs)
+        own = digest(self.name, run.seed, run.ranks.device.type, code, fingerprint(self.inputs))
         return digest(run.ranks.gather(own))
 
     def _log(self, run: Run, step: int, value: float) -> None:

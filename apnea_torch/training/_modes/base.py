@@ -12,7 +12,8 @@ from apnea_torch.training._engine.context import Run
 class Mode(ABC):
     """A way to train a model: a dataclass, named by a file in conf/mode.
 
-    A field named after a configuration group, such as `dictionary`, receives that group.
+    A field named after a configuration group, such as `dictionary`, receives that group. To add a
+    method of your own, subclass `SparseMode`: what these two methods take is not yet stable.
     """
 
     @abstractmethod

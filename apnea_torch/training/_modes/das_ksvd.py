@@ -1,12 +1,17 @@
 """DAS-KSVD (Rolón's thesis, annex D)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from apnea_torch._errors import InputError
 from apnea_torch._settings import Count, NonNegative, Share
+from apnea_torch.training._classifiers.base import Classifier
+from apnea_torch.training._classifiers.mlp import Mlp
+from apnea_torch.training._dictionaries.dictionary import Dictionary
+from apnea_torch.training._dictionaries.learners import Ksvd, Learner
 from apnea_torch.training._dictionaries.rounds import DasKsvdRounds, RoundBuilder
 from apnea_torch.training._measures.base import Measure
+from apnea_torch.training._measures.combined import Combined
 from apnea_torch.training._modes.round_mode import RoundMode
 
 
@@ -14,7 +19,11 @@ from apnea_torch.training._modes.round_mode import RoundMode
 class DasKsvd(RoundMode):
     """`drawn` signals of each class a round; see `DasKsvdRounds` for the rest."""
 
-    measure: Measure
+    dictionary: Dictionary = field(default_factory=lambda: Dictionary(sparsity=0.2, by_class=False))
+    learner: Learner = field(default_factory=lambda: Ksvd(iterations=50))
+    classifier: Classifier = field(default_factory=lambda: Mlp(hidden=500))
+    measure: Measure = field(default_factory=Combined)
+    per_class: Count = 10_000
     drawn: Count = 500
     tau1: Share = 0.5
     tau2: NonNegative = 0.1

@@ -1,6 +1,7 @@
 """LC-KSVD2 (Jiang, Lin and Davis 2013)."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 
@@ -25,12 +26,17 @@ class LcKsvd(SparseMode):
             the signals' root-mean-square norm.
     """
 
+    classes: Literal[2, 3] = 3
     consistency: NonNegative = 0.1
     classification: NonNegative = 0.2
 
     def __post_init__(self) -> None:
         if not self.dictionary.by_class:
             raise InputError("mode=lc_ksvd gives each atom a class. Set dictionary.by_class=true.")
+        if not self.learner.resumable:
+            raise InputError(
+                "mode=lc_ksvd needs a learner that can go on from given atoms. Use learner=ksvd."
+            )
 
     def _encoder(self, pool: Pool, run: Run) -> Encoder:
         first, sparsity = self.dictionary.learn(self.learner, pool, run), self.dictionary.nonzeros

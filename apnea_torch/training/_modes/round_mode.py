@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from apnea_torch._detectors.coded.sparse_classifier import Encoder
 from apnea_torch._errors import InputError
 from apnea_torch._settings import Count, CountOrShare, Natural, count_of
+from apnea_torch.training._dictionaries.learners import checked_atoms
 from apnea_torch.training._dictionaries.rounds import RoundBuilder
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.sampling import Pool
@@ -27,6 +28,7 @@ class RoundMode(SparseMode):
         sparsity: In the final dictionary: a count, or a share of its atoms.
     """
 
+    classes: Literal[2, 3] = 3
     rounds: Count = 64
     restarts: Natural = 1
     sparsity: CountOrShare = 0.2
@@ -71,4 +73,5 @@ class RoundMode(SparseMode):
 
     def _candidates(self, signals: Tensor, seed: int) -> Tensor:
         n_atoms = min(self.dictionary.atoms, len(signals))
-        return self.learner(signals, n_atoms, min(self.dictionary.nonzeros, n_atoms), seed=seed)
+        atoms = self.learner(signals, n_atoms, min(self.dictionary.nonzeros, n_atoms), seed=seed)
+        return checked_atoms(atoms, self.learner, signals, n_atoms)

@@ -2,7 +2,7 @@
 
 import time
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -12,7 +12,8 @@ from apnea_torch._settings import CountOrShare, count_of
 from apnea_torch.sparse import omp
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.sampling import Pool
-from apnea_torch.training._measures.base import Measure
+from apnea_torch.training._measures.base import Measure, scores_of
+from apnea_torch.training._measures.binary import Dcaf
 from apnea_torch.training._measures.coded import Coded
 from apnea_torch.training._modes.sparse_mode import SparseMode
 
@@ -23,7 +24,7 @@ _ATOMS_SHOWN = 8
 class _Selection(SparseMode):
     """Keeps the best `atoms`: a count, or a share of the dictionary."""
 
-    measure: Measure
+    measure: Measure = field(default_factory=Dcaf)
     atoms: CountOrShare = 0.25
 
     def __post_init__(self) -> None:
@@ -51,7 +52,7 @@ class _Selection(SparseMode):
         codes = omp(signals, atoms, self.dictionary.nonzeros)
         coded = Coded(signals, atoms.to(signals), codes, labels, len(pool.classes), run.ranks.total)
         started = time.perf_counter()
-        scores = self.measure(coded, run.seed_for("measure")).cpu()
+        scores = scores_of(self.measure, coded, run.seed_for("measure")).cpu()
         seconds = time.perf_counter() - started
         scores, order = scores.sort(descending=True, stable=True)
         run.findings["ranking"] = {

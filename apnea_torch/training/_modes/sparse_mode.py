@@ -1,7 +1,6 @@
 """The one way from labelled signals to a model. The papers' modes differ only in their encoder."""
 
-from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import torch
@@ -15,9 +14,10 @@ from apnea_torch._detectors.coded.windows import WindowDetector
 from apnea_torch._errors import InputError
 from apnea_torch._preprocess.segments import Preprocessing
 from apnea_torch._settings import Count
-from apnea_torch.training._classifiers.base import Classifier, Features
+from apnea_torch.training._classifiers.base import Classifier, Features, storable
+from apnea_torch.training._classifiers.mlp import Mlp
 from apnea_torch.training._dictionaries.dictionary import Dictionary
-from apnea_torch.training._dictionaries.learners import Learner
+from apnea_torch.training._dictionaries.learners import Ksvd, Learner, checked_atoms
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.sampling import Pool, SegmentPool, VectorPool
 from apnea_torch.training._modes.base import Mode
@@ -28,22 +28,33 @@ _FEWEST_PER_CLASS = 4
 
 @dataclass(frozen=True, kw_only=True)
 class SparseMode(Mode):
-    """Learn an encoder, then a classifier of its codes.
+    """Learn a dictionary, then a classifier of its codes. A subclass defines `learn_atoms`.
 
     Attributes:
         classes: For nights, 2 is event against normal and 3 tells apnea from hypopnea.
         per_class: The most signals of each class that rank atoms and train the classifier.
     """
 
-    preprocess: Preprocessing
-    dictionary: Dictionary
-    learner: Learner
-    classifier: Classifier
+    preprocess: Preprocessing = field(default_factory=Preprocessing)
+    dictionary: Dictionary = field(default_factory=Dictionary)
+    learner: Learner = field(default_factory=Ksvd)
+    classifier: Classifier = field(default_factory=Mlp)
     classes: Literal[2, 3] = 2
     per_class: Count = 250_000
 
-    @abstractmethod
-    def _encoder(self, pool: Pool, run: Run) -> Encoder: ...
+    def learn_atoms(self, signals: Tensor, labels: Tensor, seed: int) -> Tensor:
+        """Atoms (M, N) from `signals` (n, N) and their classes (n,); here, without labels."""
+        return self.learner(signals, self.dictionary.atoms, self.dictionary.nonzeros, seed=seed)
+
+    def _encoder(self, pool: Pool, run: Run) -> Encoder:
+        signals, labels = pool.sample(self.dictionary.per_class, run, sharded=False)
+
+        def learn() -> Tensor:
+            atoms = self.learn_atoms(signals, labels, run.seed_for("dictionary"))
+            return checked_atoms(atoms, self, signals).cpu()
+
+        atoms = run.ranks.from_leader(learn)
+        return Encoder.whole(atoms, min(self.dictionary.nonzeros, len(atoms)))
 
     def fit(self, cohort: Cohort, run: Run) -> WindowDetector:
         train, tuning = (
@@ -74,7 +85,8 @@ class SparseMode(Mode):
         coefficients = encoder.coefficients(signals)
         del signals
         encoder = replace(encoder, scale=_typical(coefficients, run))
-        examples = Features(encoder.features(coefficients), labels, len(train.classes), run.ranks)
+        values = encoder.features(coefficients)
+        examples = Features(values, labels, len(train.classes), run.ranks, train.classes)
         del coefficients
         signals, labels = tuning.sample(self.per_class, run)
         held_out = replace(
@@ -82,9 +94,8 @@ class SparseMode(Mode):
         )
 
         torch.manual_seed(run.seed_for("classifier weights"))
-        model = SparseClassifier(
-            encoder, self.classifier.fit(examples, held_out, run), train.classes
-        )
+        network = storable(self.classifier.fit(examples, held_out, run))
+        model = SparseClassifier(encoder, run.ranks.from_leader(lambda: network), train.classes)
         if len(train.classes) > 2:
             return model
         shares = run.ranks.gather((labels.cpu(), model.classify(held_out.values.cpu())[:, 1]))

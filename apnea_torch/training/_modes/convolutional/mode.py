@@ -2,27 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
 
 from apnea_torch._cohorts.cohort import Cohort
 from apnea_torch._cohorts.records import Record
 from apnea_torch._detectors.convolutional.detector import KINDS, ConvolutionalDetector
-from apnea_torch._detectors.convolutional.network import Architecture, ConvolutionalNetwork
+from apnea_torch._detectors.convolutional.network import Architecture
 from apnea_torch._errors import InputError
 from apnea_torch._preprocess.labels import has_kinds
 from apnea_torch._settings import Count, NonNegative, Positive
 from apnea_torch.training._engine.context import Run
-from apnea_torch.training._engine.loop import Task, fit_network
+from apnea_torch.training._engine.feed import Feed
+from apnea_torch.training._engine.loop import fit_network
 from apnea_torch.training._modes.base import Mode
 from apnea_torch.training._modes.convolutional.counting import calibrate, timing
-from apnea_torch.training._modes.convolutional.examples import Batch, Crops, LabelledNight
+from apnea_torch.training._modes.convolutional.examples import CROP, Crops, LabelledNight
+from apnea_torch.training._modes.convolutional.module import ConvolutionalModule
 
-_CODING_WEIGHT = 0.1  # enough to keep the atoms shapes of the signal
 _VALIDATION_CROPS = 32
 
 
@@ -67,12 +65,24 @@ class Convolutional(Architecture, Mode):
             )
 
         torch.manual_seed(run.seed_for("convolutional weights"))
-        architecture = Architecture(**{f.name: getattr(self, f.name) for f in fields(Architecture)})
-        network = ConvolutionalNetwork(architecture, kinds)
-        task = _Learning(self, network, Crops(train), Crops(tuning), run)
-        fit_network(task, run, name="network", epochs=self.epochs, steps=self.steps, patience=None)
+        module = ConvolutionalModule(
+            kinds,
+            learning_rate=self.learning_rate,
+            atom_learning_rate=self.atom_learning_rate,
+            weight_decay=self.weight_decay,
+            **{field.name: getattr(self, field.name) for field in fields(Architecture)},
+        )
+        size, crops = max(self.batch_size // run.ranks.size, 1), Crops(train)
+        generator = torch.Generator().manual_seed(run.seed_for("convolutional validation"))
+        feed = Feed(
+            draw=lambda generator: crops.draw(size, generator, augment=self.augment),
+            steps=self.steps,
+            segments=size * CROP,
+            validation=[Crops(tuning).draw(_VALIDATION_CROPS, generator, augment=False)],
+        )
+        fit_network(module, feed, run, name="network", epochs=self.epochs, patience=None)
 
-        detector = ConvolutionalDetector(network=network, counting=timing(train))
+        detector = ConvolutionalDetector(network=module.network, counting=timing(train))
         return calibrate(detector, cohort.tuning, self.events_per_flag, run)
 
 
@@ -85,59 +95,3 @@ def _count_kinds(records: Sequence[Record]) -> int:
             return 1
         seen.update(event.kind for event in night.events)
     return len(KINDS) if seen == set(KINDS) else 1
-
-
-class _Learning(Task):
-    def __init__(
-        self,
-        mode: Convolutional,
-        network: ConvolutionalNetwork,
-        train: Crops,
-        tuning: Crops,
-        run: Run,
-    ) -> None:
-        super().__init__()
-        self.settings, self.network, self.crops = mode, network, train
-        self.batch_size = max(mode.batch_size // run.ranks.size, 1)
-        generator = torch.Generator().manual_seed(run.seed_for("convolutional validation"))
-        self.held_out = tuning.draw(_VALIDATION_CROPS, generator, augment=False)
-
-    def draw(self, generator: torch.Generator) -> Batch:
-        return self.crops.draw(self.batch_size, generator, augment=self.settings.augment)
-
-    def loss(self, batch: Batch) -> Tensor:
-        codes, rates, logits = self.network(batch.inputs)
-        minutes = binary_cross_entropy_with_logits(
-            logits, batch.minutes.nan_to_num(), reduction="none"
-        )
-        # A Poisson loss makes the rate an expected count, whether labels are events or flags.
-        expected = rates.unflatten(1, (batch.counts.shape[1], -1)).sum(dim=2)
-        counts = expected - batch.counts.nan_to_num() * torch.log(expected + 1e-6)
-        by_crop = (minutes * batch.minutes.isfinite()).mean(dim=1)
-        by_crop = by_crop + (counts * batch.counts.isfinite()).sum(dim=2).mean(dim=1)
-
-        swing = batch.inputs[..., 0]
-        # Relative to each crop's power, or the deepest desaturations would shape every atom.
-        coding = self.network.coder.cost(swing, codes) / (swing.square().mean(dim=1) + 0.5)
-        return (by_crop * batch.weights + _CODING_WEIGHT * coding).mean()
-
-    def validation_loss(self) -> float:
-        return float(self.loss(Batch(*(part.to(self.device) for part in self.held_out))))
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0, foreach=True)
-
-    def configure_optimizers(self) -> Any:
-        settings = self.settings
-        groups = [
-            {"params": self.network.head.parameters(), "weight_decay": settings.weight_decay},
-            {"params": self.network.coder.parameters(), "weight_decay": 0.0},
-        ]
-        optimizer = torch.optim.AdamW(groups, fused=True)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(
-            optimizer,
-            [settings.learning_rate, settings.atom_learning_rate],
-            total_steps=max(settings.epochs * settings.steps, 10),  # fewer leave no warm-up
-            pct_start=0.15,
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

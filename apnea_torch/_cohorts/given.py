@@ -1,0 +1,69 @@
+"""Nights as Python code gives them: objects, a folder, or either for each of several sites."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from os import PathLike, fspath
+from typing import Any
+
+from apnea_torch._cache import digest
+from apnea_torch._cohorts.entry import Entry
+from apnea_torch._cohorts.folder import folder
+from apnea_torch._errors import InputError
+from apnea_torch._night import Night
+
+_OneSite = Night | Iterable[Night] | str | PathLike[str]
+GivenNights = _OneSite | Mapping[str, _OneSite]
+_CURE = "Give Night objects, as read_night returns them, or a folder."
+
+
+def entries_of(given: Any) -> list[Entry]:
+    """Also takes what the built-in data sources return, which are entries already."""
+    if isinstance(given, str | PathLike):
+        return folder(fspath(given))
+    if isinstance(given, Mapping):
+        return [at_site(str(site), e) for site, own in given.items() for e in entries_of(own)]
+    items = list(given) if isinstance(given, Iterable) else [given]
+    if not items:
+        raise InputError(f"There are no nights. {_CURE}")
+    if all(isinstance(item, Entry) for item in items):
+        return items
+    for item in items:
+        if not isinstance(item, Night):
+            raise InputError(f"Found a {type(item).__name__} among the nights. {_CURE}")
+    counts = Counter(night.name for night in items)
+    return [
+        _entry(night, night.name if counts[night.name] == 1 else f"{night.name}#{number:04d}")
+        for number, night in enumerate(items)
+    ]
+
+
+def at_site(site: str, entry: Entry) -> Entry:
+    name, subject = f"{site}/{entry.name}", f"{site}/{entry.subject}"
+    return replace(entry, name=name, subject=subject, site=site)
+
+
+def with_validation(train: list[Entry], validation: list[Entry]) -> list[Entry]:
+    """One cohort. Nights that are only named alike, as unnamed ones are, stay apart."""
+    taken = {entry.name for entry in train}
+    joined = list(train)
+    for entry in validation:
+        if entry.name in taken:
+            name = f"validation/{entry.name}"
+            subject = name if entry.subject == entry.name else entry.subject
+            entry = replace(entry, name=name, subject=subject)
+        if entry.split != "test":
+            joined.append(replace(entry, split="validation"))
+    held = {entry.subject for entry in joined[len(train) :]}
+    if shared := sorted(held & {entry.subject for entry in train}):
+        raise InputError(
+            f"Subject {shared[0]} has nights for training and for validation. Keep each "
+            "subject on one side."
+        )
+    return joined
+
+
+def _entry(night: Night, name: str) -> Entry:
+    content = digest(*(value for value in vars(night).values()))
+    return Entry(name, night.subject or name, partial(replace, night), settings=content)

@@ -1,0 +1,53 @@
+"""From a command's settings to the runs that `fit` and `evaluate` also make."""
+
+from functools import partial
+from pathlib import Path
+
+from apnea_torch._detectors.loading import SHIPPED_MODEL, load_model
+from apnea_torch._evaluation.roc import OperatingPoint
+from apnea_torch._runs.checks import check_part, checked
+from apnea_torch._runs.closing_table import print_summary
+from apnea_torch._runs.config import Builder, Settings, flattened
+from apnea_torch._runs.evaluation_run import evaluate_model
+from apnea_torch._runs.judging import Judge
+from apnea_torch._runs.training_run import Training
+from apnea_torch._settings import Natural
+from apnea_torch.training._modes.base import Mode
+
+_CARD = ("description", "limits")
+_COMMON = ("baselines", "cache_dir", "workers", "skip_unreadable")
+
+
+def train(settings: Settings, path: Path) -> float:
+    """Train in `path`, or go on where a stopped run left off. Returns the validation metric."""
+    builder, judge = Builder(settings), _judge(settings)
+    mode, point = builder.group("mode"), builder.group("operating_point")
+    check_part("mode", mode, Mode)
+    check_part("operating_point", point, OperatingPoint)
+    decisive = ("data", "split", "mode", *builder.groups_used_by("mode"), "operating_point", "seed")
+    finished = Training(
+        path=path,
+        settings=flattened({name: settings[name] for name in decisive}),
+        judge=judge,
+        splitter=builder.group("split"),
+        mode=mode,
+        operating_point=point,
+        seed=checked("seed", settings["seed"], Natural),
+        hardware=builder.group("trainer"),
+        card={key: checked(f"card.{key}", settings["card"][key], str | None) for key in _CARD},
+    ).run()
+    if finished.leads:
+        print_summary(finished.metrics, finished.path)
+    return finished.metrics["validation"]["objective"]
+
+
+def evaluate(settings: Settings, path: Path) -> None:
+    judge, named = _judge(settings), checked("model", settings["model"], str | None)
+    model = load_model(Path(named).expanduser() if named else SHIPPED_MODEL)
+    shown = flattened({name: settings[name] for name in ("data", "model")})
+    print_summary(evaluate_model(model, judge, settings["subset"], path, shown), path)
+
+
+def _judge(settings: Settings) -> Judge:
+    source = partial(Builder(settings).group, "data")
+    return Judge.of(settings["data"]["name"], source, **{key: settings[key] for key in _COMMON})

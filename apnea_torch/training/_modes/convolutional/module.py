@@ -1,0 +1,85 @@
+"""The convolutional network as a Lightning module."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from apnea_torch._detectors.convolutional.network import Architecture, ConvolutionalNetwork
+from apnea_torch.training._engine.module import ClassifyingModule
+from apnea_torch.training._modes.convolutional.examples import Batch
+
+_CODING_WEIGHT = 0.1  # enough to keep the atoms shapes of the signal
+
+
+class ConvolutionalModule(ClassifyingModule):
+    def __init__(
+        self,
+        kinds: int = 1,
+        *,
+        learning_rate: float = 0.006,
+        atom_learning_rate: float = 0.002,
+        weight_decay: float = 0.05,
+        **architecture: Any,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters()
+        self.network = ConvolutionalNetwork(Architecture(**architecture), kinds)
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.network(inputs)
+
+    def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
+        loss = self._losses(Batch(*batch))[0].mean()
+        self.log("train_loss", loss, batch_size=len(batch[0]))
+        return loss
+
+    def validation_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> None:
+        batch = Batch(*batch)
+        losses, logits = self._losses(batch)
+        self._add_losses(losses, torch.zeros_like(losses, dtype=torch.long), 1)
+        known = batch.minutes.isfinite()
+        positive = logits[known].sigmoid()
+        self._add_verdicts(torch.stack([1 - positive, positive], 1), batch.minutes[known].long())
+
+    def _losses(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Each crop's loss, and the logits of its minutes."""
+        codes, rates, logits = (part.to(self.dtype) for part in self(batch.inputs))
+        minutes = binary_cross_entropy_with_logits(
+            logits, batch.minutes.nan_to_num(), reduction="none"
+        )
+        # A Poisson loss makes the rate an expected count, whether labels are events or flags.
+        expected = rates.unflatten(1, (batch.counts.shape[1], -1)).sum(dim=2)
+        counts = expected - batch.counts.nan_to_num() * torch.log(expected + 1e-6)
+        by_crop = (minutes * batch.minutes.isfinite()).mean(dim=1)
+        by_crop = by_crop + (counts * batch.counts.isfinite()).sum(dim=2).mean(dim=1)
+
+        swing = batch.inputs[..., 0]
+        # Relative to each crop's power, or the deepest desaturations would shape every atom.
+        coding = self.network.coder.cost(swing, codes) / (swing.square().mean(dim=1) + 0.5)
+        return by_crop * batch.weights + _CODING_WEIGHT * coding, logits
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0, foreach=True)
+
+    def configure_optimizers(self) -> Any:
+        settings = self.hparams
+        rates = [settings["learning_rate"], settings["atom_learning_rate"]]
+        groups = [
+            {"params": self.network.head.parameters(), "weight_decay": settings["weight_decay"]},
+            {"params": self.network.coder.parameters(), "weight_decay": 0.0},
+        ]
+        optimizer = self._adamw(
+            group | {"lr": rate} for group, rate in zip(groups, rates, strict=True)
+        )
+        if (steps := self._total_steps) is None:
+            return optimizer
+        schedule = torch.optim.lr_scheduler.OneCycleLR(
+            optimizer,
+            rates,
+            total_steps=max(steps, 10),  # fewer leave no warm-up
+            pct_start=0.15,
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

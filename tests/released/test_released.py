@@ -1,0 +1,48 @@
+"""The files here were made by released versions. Add to them; never write them again."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+import apnea_torch
+from apnea_torch import kcomplex, sparse, training
+from apnea_torch._cli import compare, train
+from tests.released.surface import surface
+
+HERE = Path(__file__).parent
+PUBLIC = {
+    apnea_torch: "Detector Event InputError Night Score evaluate fit load_detector read_night "
+    "simulate",
+    sparse: "Codes ksvd mod nocica omp",
+    kcomplex: "Eeg KComplex Shapelet ShapeletBank design_bank design_shapelet load_bank prepare_pattern read_eeg",
+    training: "Classifier Coded Combined Convolutional ConvolutionalModule DasKsvd Dcaf Dictionary "
+    "Dksvd Elm Fisher Full Head Jeffreys JensenShannon Ksvd KullbackLeibler LcKsvd Learner Mdas "
+    "Mdcs Measure Mlp Mod Mode Nocica OperatingPoint Preprocessing Random SparseLda SparseMode Svm",
+}
+
+
+@pytest.mark.parametrize("package", PUBLIC, ids=lambda package: package.__name__)
+def test_the_public_names_are_these_and_no_others(package):
+    assert sorted(package.__all__) == PUBLIC[package].split()
+    assert all(callable(getattr(package, name)) for name in package.__all__)
+
+
+def test_every_released_name_argument_flag_and_key_is_still_there():
+    today = surface(package.__name__ for package in PUBLIC)
+    released = {line for path in HERE.glob("surface-*") for line in path.read_text().splitlines()}
+    assert len(released) > 600
+    assert sorted(released - today) == []
+
+
+def test_a_released_run_folder_is_compared_and_counts_as_finished(tmp_path, monkeypatch, capsys):
+    folder = shutil.copytree(HERE / "run-0.1.0", tmp_path / "run")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    settings = "data.nights=6 data.hours=1.5 dictionary.atoms=8 dictionary.sparsity=2 classifier=elm"
+    monkeypatch.setattr(sys, "argv", ["train", *settings.split(), f"hydra.run.dir={folder}"])
+    train.main()
+    assert "finished already" in capsys.readouterr().err
+    assert before == {path: path.read_bytes() for path in before}
+    compare.main([str(tmp_path)])
+    assert "mdcs" in next(tmp_path.glob("*.html")).read_text()
