@@ -39,6 +39,10 @@ class RunFolder:
     def _settings(self) -> Path:
         return self.path / "settings.json"
 
+    @property
+    def _holds_work(self) -> bool:
+        return self.model.exists() or self.metrics.exists() or any(self.checkpoints.glob("[!.]*"))
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         with ExitStack() as stack:
@@ -52,9 +56,7 @@ class RunFolder:
 
     def check(self, settings: dict[str, Any]) -> None:
         """Refuse a folder that holds work done with other values for any of `settings`."""
-        if not (
-            self.model.exists() or self.metrics.exists() or any(self.checkpoints.glob("[!.]*"))
-        ):
+        if not self._holds_work:
             return
         if not self._settings.exists():
             raise InputError(
@@ -68,7 +70,8 @@ class RunFolder:
 
     def claim(self, settings: dict[str, Any]) -> None:
         self.check(settings)
-        write_json(self._settings, settings)
+        if not self._holds_work:
+            write_json(self._settings, settings)
 
 
 def read_json(path: Path) -> Any:

@@ -12,7 +12,11 @@ from omegaconf import OmegaConf
 
 from apnea_torch._cli.configured import CONF
 
-COMMANDS = ("score", "compare", "kcomplex", "kcomplex design", "kcomplex detect")
+COMMANDS = (
+    "score",
+    "compare",
+    *(f"kcomplex {name}" for name in ("design", "detect", "solvers", "insertion")),
+)
 
 
 def python_names(packages):

@@ -16,7 +16,8 @@ PUBLIC = {
     apnea_torch: "Detector Event InputError Night Score evaluate fit load_detector read_night "
     "simulate",
     sparse: "Codes ksvd mod nocica omp",
-    kcomplex: "Eeg KComplex Shapelet ShapeletBank design_bank design_shapelet load_bank prepare_pattern read_eeg",
+    kcomplex: "Eeg KComplex Shapelet ShapeletBank design_bank design_shapelet "
+    "load_bank prepare_pattern read_eeg",
     training: "Classifier Coded Combined Convolutional ConvolutionalModule DasKsvd Dcaf Dictionary "
     "Dksvd Elm Fisher Full Head Jeffreys JensenShannon Ksvd KullbackLeibler LcKsvd Learner Mdas "
     "Mdcs Measure Mlp Mod Mode Nocica OperatingPoint Preprocessing Random SparseLda SparseMode Svm",
@@ -39,7 +40,9 @@ def test_every_released_name_argument_flag_and_key_is_still_there():
 def test_a_released_run_folder_is_compared_and_counts_as_finished(tmp_path, monkeypatch, capsys):
     folder = shutil.copytree(HERE / "run-0.1.0", tmp_path / "run")
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    settings = "data.nights=6 data.hours=1.5 dictionary.atoms=8 dictionary.sparsity=2 classifier=elm"
+    settings = (
+        "data.nights=6 data.hours=1.5 dictionary.atoms=8 dictionary.sparsity=2 classifier=elm"
+    )
     monkeypatch.setattr(sys, "argv", ["train", *settings.split(), f"hydra.run.dir={folder}"])
     train.main()
     assert "finished already" in capsys.readouterr().err
