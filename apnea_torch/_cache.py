@@ -3,20 +3,21 @@
 import hashlib
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from apnea_torch._errors import InputError
 from apnea_torch._files import write_atomically
+from apnea_torch._locks import exclusive
 
 Arrays = dict[str, np.ndarray]
+_LONGEST_WAIT = 3600  # seconds
 
 
 def digest(*parts: object) -> str:
@@ -83,17 +84,9 @@ class Cache:
     @contextmanager
     def claim(self, shelf: str, key: str) -> Iterator[None]:
         """Make other jobs wait for this entry rather than compute it too. A kill frees it."""
-        with exclusive(self.folder / "locks" / f"{shelf}-{key}", wait=True):
+        lock = self.folder / "locks" / f"{shelf}-{key}"
+        with ExitStack() as stack:
+            # Writes are atomic, so going on without the lock loses only time.
+            with suppress(TimeoutError):
+                stack.enter_context(exclusive(lock, wait=True, limit=_LONGEST_WAIT))
             yield
-
-
-@contextmanager
-def exclusive(path: Path, *, wait: bool) -> Iterator[None]:
-    """Hold a lock between processes; raises TimeoutError if it is taken and `wait` is false."""
-    with ExitStack() as stack:
-        try:
-            stack.enter_context(FileLock(path, timeout=-1 if wait else 0))
-        except NotImplementedError:
-            # Some cluster file systems have no locks. Writes are atomic, so only time is lost.
-            stack.close()
-        yield
