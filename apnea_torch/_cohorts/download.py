@@ -2,18 +2,23 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import socket
+import ssl
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from email.utils import mktime_tz, parsedate_tz
 from http import HTTPStatus
-from http.client import HTTPException, HTTPResponse
+from http.client import HTTPException, HTTPResponse, InvalidURL
 from pathlib import Path
-from urllib.error import HTTPError
+from typing import TypeVar
+from urllib.error import HTTPError, URLError
 from urllib.request import Request, urlopen
-
-from filelock import FileLock
 
 from apnea_torch._errors import InputError
 from apnea_torch._files import unwritable, write_atomically
+from apnea_torch._locks import exclusive
 from apnea_torch._progress import progress
 
 PHYSIONET = "https://physionet.org/files"
@@ -22,11 +27,40 @@ _SUMS = "SHA256SUMS.txt"
 _CHUNK = 2**20
 _MAX_SUMS_BYTES = 2**25
 _TIMEOUT = 60
-_ATTEMPTS = 3
+_PAUSES = (1, 2, 4, 8, 16, 32)  # seconds, after each failure in a row
+_LONGEST_PAUSE = 900  # that a server may ask for
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+
+_T = TypeVar("_T")
 
 
-class _InterruptedError(InputError):
-    """A transfer that stopped part of the way, and may get further on another attempt."""
+class _PassingError(InputError):
+    """A failure that another attempt may get past, after the `pause` that the server asks for."""
+
+    def __init__(self, message: str, pause: float = 0) -> None:
+        super().__init__(message)
+        self.pause = pause
+
+
+class _Verified:
+    """The files that matched their checksums, so that a rerun hashes only those that changed."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / ".download.verified"
+        self._lines = set(self._path.read_bytes().splitlines() if self._path.exists() else ())
+
+    def has(self, file: Path, checksum: str) -> bool:
+        return self._line(file, checksum) in self._lines
+
+    def add(self, file: Path, checksum: str) -> None:
+        # The newline comes first, so that a line cut short by a kill spoils no other.
+        with self._path.open("ab") as kept:
+            kept.write(b"\n" + self._line(file, checksum))
+
+    @staticmethod
+    def _line(file: Path, checksum: str) -> bytes:
+        status = file.stat()
+        return f"{file.name} {status.st_size} {status.st_mtime_ns} {checksum}".encode()
 
 
 def download_database(
@@ -39,11 +73,20 @@ def download_database(
     try:
         folder.mkdir(parents=True, exist_ok=True)
         # The jobs of a sweep start together, and must not append to one partial file.
-        with FileLock(folder / ".download.lock"):
+        with exclusive(folder / ".download.lock", wait=True):
             files = _checksums(base, folder, wanted, max_nights)
+            verified = _Verified(folder)
             for index, (name, checksum) in enumerate(files.items(), 1):
-                title = f"{Path(name).name} ({index} of {len(files)})"
-                _fetch(f"{base}/{name}", folder / name, checksum, title)
+                target = folder / name
+                if not (target.exists() and verified.has(target, checksum)):
+                    title = f"{target.name} ({index} of {len(files)})"
+                    _fetch(f"{base}/{name}", target, checksum, title)
+                    verified.add(target, checksum)
+    except TimeoutError as error:
+        raise InputError(
+            f"{folder}: another job was downloading here and no longer responds. "
+            "End or resume that job, then run the command again."
+        ) from error
     except OSError as error:
         raise unwritable(error.filename or folder, error) from error
 
@@ -55,8 +98,7 @@ def _checksums(base: str, folder: Path, wanted: str, max_nights: int | None) -> 
         source, content = str(kept), kept.read_bytes()
     else:
         source = f"{base}/{_SUMS}"
-        with _request(source, 0) as response:
-            content = b"".join(_chunks(source, response, _MAX_SUMS_BYTES))
+        content = _with_retries(lambda: _read_whole(source))
     listed = re.findall(r"(?m)^([0-9a-f]{64}) +\*?(?:\./)?(\S+)", content.decode("latin-1"))
     # Only names of the expected form are used, so no listed path can lead out of the folder.
     files = sorted((m[1], name, sha) for sha, name in listed if (m := re.fullmatch(wanted, name)))
@@ -81,28 +123,45 @@ def _fetch(url: str, target: Path, checksum: str, title: str) -> None:
         return
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.partial")
-    for attempts_left in reversed(range(_ATTEMPTS)):
-        resumed = partial.exists()
-        try:
-            _continue(url, partial, title)
-        except _InterruptedError:
-            if not attempts_left:
-                raise
-            continue
+    for _ in range(2):  # the second starts afresh, in case the pieces did not belong together
+        _with_retries(lambda: _continue(url, partial, title), lambda: _size(partial))
         if _sha256(partial) == checksum:
             partial.replace(target)
             return
         partial.unlink()
-        if not resumed:
-            break
     raise InputError(
         f"{url}: the download does not match its published checksum and was discarded. "
         "Run the command again, or check data.url."
     )
 
 
+def _with_retries(attempt: Callable[[], _T], held: Callable[[], int] = lambda: 0) -> _T:
+    """Try until the pauses run out. They start over whenever more bytes are `held` than ever."""
+    pauses, most = iter(_PAUSES), held()
+    while True:
+        try:
+            return attempt()
+        except _PassingError as error:
+            if held() > most:
+                pauses, most = iter(_PAUSES), held()
+            if error.pause > _LONGEST_PAUSE:
+                raise InputError(
+                    f"{error} The server asks you to wait {error.pause / 60:.0f} minutes first."
+                ) from error
+            if (pause := next(pauses, None)) is None:
+                raise
+            pause = max(pause, round(error.pause))
+            print(f"The download was interrupted. Trying again in {pause} s.", file=sys.stderr)
+            time.sleep(pause)
+
+
+def _read_whole(url: str) -> bytes:
+    with _request(url, 0) as response:
+        return b"".join(_chunks(url, response, _MAX_SUMS_BYTES))
+
+
 def _continue(url: str, partial: Path, title: str) -> None:
-    held = partial.stat().st_size if partial.exists() else 0
+    held = _size(partial)
     with _request(url, held) as response:
         if response.status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             return  # Nothing is left to fetch; the checksum decides.
@@ -122,13 +181,36 @@ def _request(url: str, start: int) -> Iterator[HTTPResponse]:
         response = urlopen(request, timeout=_TIMEOUT)
     except (OSError, HTTPException, ValueError) as error:
         if not (isinstance(error, HTTPError) and error.code == 416 and start):
-            raise InputError(
-                f"{url}: cannot download ({error}). Check the connection and data.url, "
-                "then run the command again; it resumes where it stopped."
-            ) from error
+            raise _failure(url, error) from error
         response = error
     with response:
         yield response
+
+
+def _failure(url: str, error: Exception) -> InputError:
+    message = (
+        f"{url}: cannot download ({error}). Check the connection and data.url, "
+        "then run the command again; it resumes where it stopped."
+    )
+    if isinstance(error, HTTPError):
+        error.close()
+        if error.code not in _PASSING_STATUSES:
+            return InputError(message)
+        return _PassingError(message, _seconds(error.headers.get("Retry-After", "")))
+    cause = error.reason if isinstance(error, URLError) else error
+    no_such_host = isinstance(cause, socket.gaierror) and cause.errno != socket.EAI_AGAIN
+    lasting = isinstance(cause, str | ValueError | InvalidURL | ssl.SSLCertVerificationError)
+    return InputError(message) if no_such_host or lasting else _PassingError(message)
+
+
+def _seconds(retry_after: str) -> float:
+    """The header holds seconds or a date."""
+    if retry_after.strip().isdecimal():
+        return float(retry_after)
+    with suppress(ValueError, OverflowError):
+        if date := parsedate_tz(retry_after):
+            return mktime_tz(date) - time.time()
+    return 0
 
 
 def _chunks(url: str, response: HTTPResponse, limit: float = float("inf")) -> Iterator[bytes]:
@@ -139,9 +221,13 @@ def _chunks(url: str, response: HTTPResponse, limit: float = float("inf")) -> It
                 raise InputError(f"{url}: it is far larger than expected. Check data.url.")
             yield chunk
     except (OSError, HTTPException) as error:
-        raise _InterruptedError(stopped) from error
+        raise _PassingError(stopped) from error
     if response.length:
-        raise _InterruptedError(stopped)
+        raise _PassingError(stopped)
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
 
 
 def _sha256(path: Path) -> str:

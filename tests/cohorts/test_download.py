@@ -1,14 +1,19 @@
 """Downloads, from a server that each test starts on the loopback interface."""
 
+import errno
 import hashlib
+import os
 import threading
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import pytest
 
 from apnea_torch import InputError
-from apnea_torch._cohorts import named
+from apnea_torch._cohorts import download, named
 
+NOW = 1_700_000_000
 SIGNAL = bytes(range(256)) * 40
 UCDDB = {"ucddb002.rec": SIGNAL, "ucddb002_respevt.txt": b"events", "ucddb002_stage.txt": b"0"}
 
@@ -18,6 +23,8 @@ class Handler(BaseHTTPRequestHandler):
         server, name = self.server, self.path.partition("/1.0.0/")[2]
         wanted = self.headers["Range"] if server.ranges else None
         server.requests.append((self.path, wanted))
+        if server.faults.get(name):
+            return self.fail(*server.faults[name].pop(0))
         if name not in server.files:
             return self.send_error(404)
         start = int(wanted[6:-1]) if wanted else 0
@@ -29,6 +36,14 @@ class Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(body[: server.most])
 
+    def fail(self, status, retry_after=None):
+        if status is None:
+            return  # hang up without an answer
+        self.send_response(status)
+        if retry_after:
+            self.send_header("Retry-After", retry_after)
+        self.end_headers()
+
     def log_message(self, *_):
         pass
 
@@ -38,11 +53,20 @@ def publish(server, files):
     server.files = {**files, "SHA256SUMS.txt": sums.encode()}
 
 
+@pytest.fixture(autouse=True)
+def pauses(monkeypatch):
+    """The seconds that the downloader would have slept. Its clock stands at NOW."""
+    slept = []
+    clock = SimpleNamespace(sleep=slept.append, time=lambda: NOW)
+    monkeypatch.setattr(download, "time", clock, raising=False)
+    return slept
+
+
 @pytest.fixture
 def server(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.requests, server.most, server.ranges = [], None, True
+        server.requests, server.most, server.ranges, server.faults = [], None, True, {}
         server.url = f"http://127.0.0.1:{server.server_port}/files"
         publish(server, {**UCDDB, "ucddb002_lifecard.edf": b"x", "../ucddb003.rec": b"x"})
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
@@ -74,15 +98,71 @@ def test_nothing_is_fetched_unasked(server, tmp_path):
     assert server.requests == []
 
 
-def test_an_interrupted_download_resumes_where_it_stopped(server, tmp_path):
-    server.most = 2000
-    with pytest.raises(InputError, match="stopped early"):
-        fetch(server, tmp_path)
-    assert visible(tmp_path) == {}
+def test_a_download_goes_on_for_as_long_as_it_gets_further(server, tmp_path, pauses):
+    server.most = 1000
     fetch(server, tmp_path)
     assert visible(tmp_path) == UCDDB
     starts = [wanted for path, wanted in server.requests if path.endswith(".rec")]
-    assert starts == [None, *(f"bytes={start}-" for start in range(2000, 10001, 2000))]
+    assert starts == [None, *(f"bytes={start}-" for start in range(1000, 10001, 1000))]
+    assert pauses == [1] * 10
+
+
+def test_a_download_that_gets_no_further_ends_and_is_resumed_later(server, tmp_path, pauses):
+    server.most, server.ranges = 2000, False
+    with pytest.raises(InputError, match="stopped early"):
+        fetch(server, tmp_path)
+    assert visible(tmp_path) == {}
+    assert pauses == [1, 2, 4, 8, 16, 32]
+    server.most, server.ranges = None, True
+    fetch(server, tmp_path)
+    assert visible(tmp_path) == UCDDB
+    assert ("/files/ucddb/1.0.0/ucddb002.rec", "bytes=2000-") in server.requests
+
+
+@pytest.mark.parametrize("name", ["SHA256SUMS.txt", "ucddb002.rec"])
+def test_a_busy_server_is_given_the_time_it_asks_for(server, tmp_path, pauses, name):
+    date = formatdate(NOW + 90, usegmt=True)
+    server.faults[name] = [(503,), (None,), (429, "45"), (503, date), (502, "soon")]
+    fetch(server, tmp_path)
+    assert visible(tmp_path) == UCDDB
+    assert pauses == [1, 2, 45, 90, 16]
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"), [((403,), "403"), ((503, "7200"), "wait 120 minutes")]
+)
+def test_a_refusal_or_a_long_closure_is_not_waited_out(server, tmp_path, pauses, fault, message):
+    server.faults["ucddb002.rec"] = [fault]
+    with pytest.raises(InputError, match=message):
+        fetch(server, tmp_path)
+    assert pauses == []
+
+
+def test_a_rerun_hashes_only_the_files_that_changed(server, tmp_path, monkeypatch):
+    fetch(server, tmp_path)
+    hashed, sha256 = [], download._sha256
+    monkeypatch.setattr(download, "_sha256", lambda path: hashed.append(path.name) or sha256(path))
+    fetch(server, tmp_path)
+    assert hashed == []
+
+    os.utime(tmp_path / "ucddb002.rec", (NOW, NOW))
+    (tmp_path / "ucddb002_stage.txt").unlink()
+    fetch(server, tmp_path)
+    fetch(server, tmp_path)
+    assert hashed == ["ucddb002.rec", ".ucddb002_stage.txt.partial"]
+
+    (tmp_path / "ucddb002.rec").write_bytes(SIGNAL[::-1])
+    with pytest.raises(InputError, match="checksum differs"):
+        fetch(server, tmp_path)
+
+
+def test_a_download_needs_no_flock(server, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    fetch(server, tmp_path)
+    assert visible(tmp_path) == UCDDB
 
 
 @pytest.mark.parametrize("ranges", [True, False])
