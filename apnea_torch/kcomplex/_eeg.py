@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import torch
-from scipy.signal import butter, cheby1, sosfiltfilt
+from scipy.signal import butter, cheby1, resample_poly, sosfiltfilt
 
 from apnea_torch._errors import InputError
 from apnea_torch.kcomplex._pattern import Array, as_samples
@@ -13,6 +13,9 @@ from apnea_torch.kcomplex._pattern import Array, as_samples
 # A pattern takes every third sample at 50 Hz, which is the paper's 200 Hz decimated by 12.
 RATE = 50
 STRIDE = 3
+
+_ZERO_CROSSINGS = 6  # on each side of the resampling filter
+_ROLLOFF = 0.99  # its cut-off, as a share of the lower Nyquist frequency
 
 _SLOWEST = 20
 _FAINTEST = 5.0  # microvolts, peak to peak, over a whole recording
@@ -66,18 +69,31 @@ class Eeg:
 
 def resample(eeg: Eeg, rate: int) -> Array:
     """The samples at `rate`, less their median."""
-    from torchaudio.functional import resample as sinc_resample
-
     ratio = Fraction(eeg.rate / rate).limit_denominator(1000)
     old, new = ratio.numerator, ratio.denominator
     centred = eeg.samples - np.median(eeg.samples)
     if old == new:
         return centred
-    # torchaudio pads with zeros, which would put a step at each end.
+    # Resamplers pad with zeros, which would put a step at each end.
     periods = -(-rate // new)
-    padded = torch.from_numpy(np.pad(centred.astype(np.float32), periods * old, "edge"))
-    resampled = sinc_resample(padded, old, new)[periods * new : -periods * new]
-    return resampled.double().numpy()
+    padded = np.pad(centred, periods * old, "edge")
+    return _sinc_resample(padded, old, new)[periods * new : -periods * new]
+
+
+def _sinc_resample(samples: Array, old: int, new: int) -> Array:
+    """Through a Hann-windowed sinc, `new` samples for every `old`."""
+    try:
+        from torchaudio.functional import resample as by_torchaudio
+    except (ImportError, OSError, RuntimeError, AttributeError):
+        # It loads only beside the build of torch that it was made for. SciPy gets the same filter,
+        # so that a bank finds the same waves either way.
+        step = _ROLLOFF / max(old, new)
+        half = int(_ZERO_CROSSINGS / step)
+        t = np.arange(-half, half + 1) * step
+        taps = step * np.sinc(t) * np.cos(np.pi * t / (2 * _ZERO_CROSSINGS)) ** 2
+        return resample_poly(samples, new, old, window=taps)
+    signal = torch.from_numpy(samples.astype(np.float32))
+    return by_torchaudio(signal, old, new, _ZERO_CROSSINGS, _ROLLOFF).double().numpy()
 
 
 def shape_band(samples: Array) -> Array:
