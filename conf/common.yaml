@@ -13,4 +13,5 @@ hydra:
   # A run writes its own settings.json, after checking that the folder is not another run's.
   output_subdir: null
   job:
+    name: apnea-${hydra.job.config_name}  # as SLURM lists it
     chdir: false

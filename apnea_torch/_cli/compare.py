@@ -6,10 +6,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from apnea_torch._cli.errors import plain_errors
+from apnea_torch._cli.version import version_line
 from apnea_torch._report.text import print_table, printable
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    with plain_errors():
+        _compare(_parser().parse_args(argv))
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="apnea-compare",
         description="Gather the runs of a sweep into comparison.csv and comparison.html.",
@@ -18,15 +24,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("sweep", type=Path, metavar="SWEEP_DIR", help="a folder with runs in it, at any depth")
     add("--out", type=Path, metavar="DIR", help="where to write (default: SWEEP_DIR)")
-    arguments = parser.parse_args(argv)
+    add("--version", action="version", version=version_line(parser.prog))
+    return parser
 
+
+def _compare(arguments: argparse.Namespace) -> None:
     from apnea_torch._report.comparison import PAGE, TABLE, Comparison  # --help need not wait
     from apnea_torch._report.pages import number, plain
 
     out = arguments.out or arguments.sweep
-    with plain_errors():
-        comparison = Comparison.of(arguments.sweep)
-        comparison.write(out)
+    comparison = Comparison.of(arguments.sweep)
+    comparison.write(out)
     rows = [
         [plain(variant.settings.get(key)) for key in comparison.keys]
         + [str(len(variant.runs))]

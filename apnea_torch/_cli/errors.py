@@ -4,14 +4,19 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from apnea_torch._cli.pipes import outliving_readers
 from apnea_torch._errors import InputError
 
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """Turn an InputError into its message and exit status 1, with no traceback."""
-    try:
-        yield
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        raise SystemExit(1) from None
+    """Turn an InputError into its message and exit status 1, with no traceback.
+
+    A pipe that closes early, as under `| head`, is no error: the command finishes its work.
+    """
+    with outliving_readers():
+        try:
+            yield
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            raise SystemExit(1) from None

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from apnea_torch._cli.errors import plain_errors
+from apnea_torch._cli.version import version_line
 from apnea_torch._errors import InputError
 from apnea_torch._files import write_atomically
 from apnea_torch._progress import track
@@ -22,8 +23,8 @@ _DETECTION_SETTINGS = ("method", "threshold", "min_amplitude", "min_duration", "
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    arguments = _parser().parse_args(argv)
     with plain_errors():
+        arguments = _parser().parse_args(argv)
         arguments.run(arguments)
 
 
@@ -45,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Find K-complexes in EEG with shapelets. A research tool, not a diagnosis.",
         allow_abbrev=False,
     )
+    parser.add_argument("--version", action="version", version=version_line(parser.prog))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     adders = {}
     for name, run, parent, summary in (

@@ -7,8 +7,14 @@ from itertools import product
 
 from omegaconf import OmegaConf
 
+# The settings that hold a path, as the command line names them.
+PATH_KEY = re.compile(
+    r"\+{0,2}(data(\.sites\.[^.]+)?\.(root|manifest)|model|mode\.initial|cache_dir"
+    r"|hydra\.(run|sweep)\.dir)"
+)
 _NOT_IN_NAMES = ("cache_dir", "workers")
 _LONGEST_NAME = 160
+_MOST_BYTES = 255  # in a file name
 
 
 def job_name(overrides: Iterable[str]) -> str:
@@ -20,9 +26,17 @@ def job_name(overrides: Iterable[str]) -> str:
             continue
         if "/" in value:
             value = f"{value.rstrip('/').rpartition('/')[2]}-{_hash(value)}"
+        elif PATH_KEY.fullmatch(key) and re.fullmatch(r"'.*[^\w.,=+-].*'", value):
+            # Paths that differ only in what is replaced below must not share a folder.
+            last = value[1:-1].rstrip("\\").rpartition("\\")[2]
+            value = f"{last}-{_hash(value)}"
         parts.append(re.sub(r"[^\w.,=+-]+", "_", f"{key}={value}").rstrip("_").replace("=_", "="))
     name = ",".join(parts) or "default"
-    return name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}-{_hash(name)}"
+    if len(name) <= _LONGEST_NAME and len(name.encode()) <= _MOST_BYTES:
+        return name
+    ending = f"-{_hash(name)}"
+    start = name[:_LONGEST_NAME].encode()[: _MOST_BYTES - len(ending)]
+    return start.decode(errors="ignore") + ending
 
 
 def weight_grid(divisions: int, alpha: float, beta: float, radius: int) -> str:
@@ -42,4 +56,4 @@ def register_resolvers() -> None:
 
 
 def _hash(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:6]
+    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:6]

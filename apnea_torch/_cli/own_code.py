@@ -1,0 +1,76 @@
+"""Making a user's own files importable as a `_target_`, behind every installed library."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
+from pathlib import Path
+from unittest.mock import patch
+
+from apnea_torch._errors import InputError
+from apnea_torch._runs.config import Settings
+
+
+def code_folders(config_dir: str | None) -> list[Path]:
+    """Where such a file may lie, in the order of search."""
+    if config_dir is None:
+        return [Path.cwd()]
+    folder = Path(os.path.abspath(config_dir))  # noqa: PTH100 - drops "..", but keeps links
+    return list(dict.fromkeys([Path.cwd(), folder, folder.parent]))
+
+
+@contextmanager
+def unshadowed() -> Iterator[None]:
+    """Launchers and workers start as `python -m`, which would search the working folder first."""
+    # Under `python train.py` it is first here too, and may be where this package comes from.
+    already_first = Path(sys.path[0]).resolve() == Path.cwd()
+    with patch.dict(os.environ, {} if already_first else {"PYTHONSAFEPATH": "1"}):
+        yield
+
+
+@contextmanager
+def importing_from(folders: list[Path], settings: Settings) -> Iterator[None]:
+    """Search `folders` last, if a target needs them. Spawned processes inherit sys.path.
+
+    PYTHONPATH would not do, as it comes before the installed libraries.
+    """
+    places = [str(folder) for folder in folders]
+    modules = set(_target_modules(settings))
+    if not all(map(_importable, modules)):
+        sys.path.extend([place for place in places if place not in sys.path])
+    try:
+        yield
+    except ImportError as error:
+        for module in sorted(modules):
+            if f"'{module}." in str(error) and (reason := _why_not_found(module, places)):
+                raise InputError(reason) from error
+        raise
+
+
+def _target_modules(node: object) -> Iterator[str]:
+    if isinstance(node, dict):
+        module = str(node.get("_target_", "")).partition(".")[0]
+        if module.isidentifier():
+            yield module
+        node = list(node.values())
+    if isinstance(node, list):
+        for child in node:
+            yield from _target_modules(child)
+
+
+def _importable(module: str) -> bool:
+    return module in sys.modules or find_spec(module) is not None
+
+
+def _why_not_found(module: str, places: list[str]) -> str | None:
+    if not _importable(module):
+        return (
+            f"_target_ names the module {module}, which is neither installed nor in "
+            f"{' or '.join(places)}. Install it, or put {module}.py there."
+        )
+    own, found = PathFinder.find_spec(module, places), find_spec(module)
+    if own and own.origin and found and own.origin != found.origin:
+        return f"{own.origin}: an installed module is also called {module}. Rename your file."
+    return None
