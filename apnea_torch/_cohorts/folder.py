@@ -1,11 +1,22 @@
 """Any folder of recordings, with their labels beside them and an optional nights.csv."""
 
+import logging
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
 from apnea_torch._cohorts.assembly import Recording, assemble, existing_folder
 from apnea_torch._cohorts.entry import Entry
 from apnea_torch._errors import InputError
 from apnea_torch._io.discovery import find_recordings
+from apnea_torch._io.formats import EDF_SUFFIXES
 from apnea_torch._io.labels.labelling import Hypopneas
+from apnea_torch._io.leftovers import companions, describe, passed_over
+from apnea_torch._io.storage.access import unzipped
 from apnea_torch._io.tables.stamps import DateOrder
+from apnea_torch._io.tables.text import listing
+
+_log = logging.getLogger(__name__)
 
 
 def folder(
@@ -17,17 +28,51 @@ def folder(
 ) -> list[Entry]:
     """Every recording in and below `root`. The options are those of `read_night`."""
     top = existing_folder(root)
-    recordings = [Recording(path) for path in find_recordings(top)]
-    if not recordings:
+    found = find_recordings(top)
+    for line in describe(top, passed_over(top, found)):
+        _log.warning("%s", line)
+    paths = _one_a_night(found)
+    if not paths:
         raise InputError(
             f"data.root: {top} holds no recordings (EDF, BDF, WFDB or oximeter tables). "
             "Give the folder that does."
         )
-    return assemble(
+    entries = assemble(
         top,
-        recordings,
+        [Recording(path) for path in paths],
         manifest=manifest,
         channel=channel,
         date_order=date_order,
         hypopneas=hypopneas,
     )
+    return _with_companions(entries, paths)
+
+
+def _one_a_night(paths: list[Path]) -> list[Path]:
+    """An oximeter's own file often lies beside its export. The export is the night."""
+    nights = defaultdict(list)
+    for path in paths:
+        nights[unzipped(path).with_suffix("")].append(path)
+    spare = []
+    for copies in nights.values():
+        if len(copies) > 1 and any(map(_is_export, copies)):
+            spare += [path for path in copies if not _is_export(path)]
+    if spare:
+        names = listing((path.name for path in spare), len(spare))
+        _log.warning("Passed over, since another file of the same name is the night: %s.", names)
+    return [path for path in paths if path not in spare]
+
+
+def _is_export(path: Path) -> bool:
+    return path.suffix.lower() in (*EDF_SUFFIXES, ".hea", ".mat", ".csv", ".tsv", ".txt")
+
+
+def _with_companions(entries: list[Entry], paths: list[Path]) -> list[Entry]:
+    """A night must be read again when its archive or its description changes."""
+    needed: dict[str, list[Path]] = defaultdict(list)
+    for path in paths:
+        needed[path.stem] += [file for file in companions(path) if file.is_file()]
+    return [
+        replace(entry, files=(*entry.files, *needed[entry.name.rpartition("/")[2]]))
+        for entry in entries
+    ]

@@ -1,54 +1,92 @@
-"""Which files of a folder are recordings, and which hold the labels of a recording."""
+"""Which files of a folder or an archive are recordings."""
 
 import os
 import re
-import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from datetime import datetime
-from functools import lru_cache
 from pathlib import Path
 
 from apnea_torch._errors import InputError
+from apnea_torch._io import names
 from apnea_torch._io.containers.edf_layout import read_layout
 from apnea_torch._io.containers.matlab import read_variable
 from apnea_torch._io.containers.wfdb_header import record_files
-from apnea_torch._io.formats import (
-    EDF_SUFFIXES,
-    LABELS_ONLY,
-    Format,
-    head_lines,
-    identify,
-    read_head,
-)
-from apnea_torch._io.limits import opening
+from apnea_torch._io.formats import EDF_SUFFIXES, LABELS_ONLY, Format, head_lines, identify
+from apnea_torch._io.limits import TooLargeError, opening
+from apnea_torch._io.names import MANIFESTS
+from apnea_torch._io.pairing import labels_beside
+from apnea_torch._io.signals.bids import description
+from apnea_torch._io.signals.row_times import names_time
 from apnea_torch._io.signals.table import is_signal_column, properties, signal_layout, stated_rate
 from apnea_torch._io.signals.trace import is_saturation
-
-MANIFESTS = ("nights.csv", "nights.tsv", "nights.txt")
-
-_STAGES = r"(sleep[-_ ]?)?(stages?|staging|profile)|hypnogram"
-_LABEL_WORD = re.compile(
-    r"(^|[-._ ]+)((flow[-_ ]|resp[-_ ]?)?events?|epochs?|flags|labels?|annotations?|annot|scoring"
-    rf"|respevt|nsrr|profusion|eve|{_STAGES})(?=$| - )"
+from apnea_torch._io.storage.access import (
+    archive_of,
+    is_archive,
+    is_packed,
+    members,
+    read_bytes,
+    read_head,
 )
-_SIGNAL_WORD = re.compile(r"(^|[-._ ]+)(spo2|sao2|sa2|sad|psg|signals?|oximetry)(?=$| - )")
-_LABEL_SUFFIXES = (".csv", ".tsv", ".txt", ".xml", ".apn", ".arousal", *EDF_SUFFIXES)
-# What UCDDB and ResMed keep beside a night's oximetry.
-_COMPANION = re.compile(r"ucddb\d+_lifecard\.edf|\d{8}_\d{6}_(brp|pld)\.edf")
-_RESMED = re.compile(r"(\d{8}_\d{6})_(sa2|sad|eve)\.edf")
+from apnea_torch._io.tables.text import listing
+
+_HIDDEN = (".", "~$", "__")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".text", ".asc", "")
+# A file with such a name is meant as a recording, so it is an error if it cannot be read.
+_EXPECTED = re.compile(r".*\.(edf|bdf|rec|wmedf|hea|csv|tsv|vld|spo2|spor)|\d{14}(\.dat)?")
+_NAMED_AS_SPO2 = re.compile(r"(.+[-._ ])s[pa]o2")
 
 
 def find_recordings(folder: str | Path) -> list[Path]:
-    """The recordings in and below a folder, damaged ones included, in the order of their names."""
+    """The recordings in and below a folder, damaged ones included, in the order of their names.
+
+    A zip archive with one recording stands for it. One with several gives the path of each.
+    """
     files = list(walk(Path(folder)))
-    headers = [path for path in files if path.suffix.lower() == ".hea"]
-    parts: set[Path] = set()
-    for header in headers:
-        with suppress(InputError, OSError):
-            parts.update(set(record_files(header)) - {header})
-    return [path for path in files if path not in parts and _is_recording(path)]
+    archives = {path: inside for path in files if (inside := _inside(path)) is not None}
+    loose = dict.fromkeys(_recordings_among(path for path in files if path not in archives))
+    by_name = defaultdict(list)
+    for path in loose:
+        by_name[names.plain_name(path)].append(path)
+
+    found = []
+    for path in files:
+        held = archives.get(path, [path] if path in loose else [])
+        fresh = [one for one in held if not _was_unpacked(one, by_name[names.plain_name(one)])]
+        found += [path] if len(held) == len(fresh) == 1 else fresh
+    return found
+
+
+def recordings_in(archive: Path) -> list[Path]:
+    return _recordings_among(visible_members(archive))
+
+
+def unwrapped(path: Path) -> Path:
+    """The recording that a zip archive stands for. Any other path stands for itself."""
+    if not is_archive(path):
+        return path
+    files = visible_members(path)
+    # A lone file is read whatever it is, for the message that says what is wrong with it.
+    found = _recordings_among(files) or files[: len(files) == 1]
+    if len(found) > 1:
+        raise InputError(
+            f"{path}: this archive holds {len(found)} recordings. Name one, as in {found[0]}."
+        )
+    if not found:
+        raise InputError(
+            f"{path}: this archive holds no recording among {listing(f.name for f in files)}. "
+            "Give one that does."
+        )
+    return found[0]
+
+
+def find_labels(recording: Path) -> list[Path]:
+    """The annotation files that belong to a recording by their names, the surest first."""
+    inside = []
+    with suppress(InputError, OSError):  # Reading the night will report it.
+        if (member := unwrapped(recording)) != recording:
+            inside = labels_beside(member)
+    return inside + labels_beside(recording)
 
 
 def walk(folder: Path) -> Iterator[Path]:
@@ -63,56 +101,96 @@ def walk(folder: Path) -> Iterator[Path]:
             return
         seen.add(real)
         for entry in entries:
-            if not entry.name.startswith((".", "~$", "__")):
+            if not entry.name.startswith(_HIDDEN):
                 is_folder = os.path.isdir(entry)  # noqa: PTH112
                 yield from below(Path(entry)) if is_folder else [Path(entry)]
 
     return below(folder)
 
 
-def find_labels(recording: Path) -> list[Path]:
-    """The annotation files that belong to a recording by their names, the surest first."""
-    folder, stem = recording.parent, recording.stem.casefold()
-    index = _index(folder)
-    keys = dict.fromkeys((stem, recording.name.casefold(), _SIGNAL_WORD.sub("", stem)))
-    names = [name for key in keys for name in index.get(key, ())]
-    names += _near_resmed_events(recording, index)
-    found = [folder / name for name in dict.fromkeys(names) if name != recording.name]
-    if recording.suffix.lower() == ".mat":
-        for name in _index(parent := folder.absolute().parent).get("/labels", ()):
-            found += [path for path in [parent / name / recording.name] if path.exists()]
-    return [path for path in found if path.parent != folder or _holds_labels(path)]
+def visible_members(archive: Path) -> list[Path]:
+    def hidden(member: Path) -> bool:
+        return any(part.startswith(_HIDDEN) for part in member.relative_to(archive).parts)
+
+    return [member for member in members(archive) if not hidden(member)]
 
 
-def names_stages(path: Path) -> bool:
-    return re.search(rf"(^|[-._ ])({_STAGES})($| - )", path.stem.casefold()) is not None
+def record_parts(files: Iterable[Path]) -> set[Path]:
+    """The signal files and segments that belong to the WFDB headers among the files."""
+    parts: set[Path] = set()
+    for header in files:
+        if header.suffix.lower() == ".hea":
+            with suppress(InputError, OSError):
+                parts.update(set(record_files(header)) - {header})
+    return parts
 
 
-def _is_our_output(name: str) -> bool:
-    return name == "summary.csv" or name.endswith((".detected.csv", ".detected.edf"))
-
-
-def _is_recording(path: Path) -> bool:
-    name, suffix = path.name.casefold(), path.suffix.lower()
-    if _is_our_output(name) or name in MANIFESTS or suffix == ".dat" or _COMPANION.match(name):
+def is_recording(path: Path) -> bool:
+    name, suffix = names.plain_name(path), names.suffix(path)
+    if names.is_our_output(path) or name in MANIFESTS or names.is_companion(path):
         return False
-    expected = suffix in (*EDF_SUFFIXES, ".hea", ".csv", ".tsv")
-    expected &= not _LABEL_WORD.search(path.stem.casefold())
+    expected = _EXPECTED.fullmatch(name) is not None and not names.names_labels(path)
     try:
         found = identify(path)
         if found is Format.EDF:
-            return _has_signals(path)
+            return bool(read_layout(path).signal_channels)
+        if found in (Format.VIATOM, Format.CONTEC, Format.TAGGED):
+            return True
+        if found is Format.PHYSIO:
+            return any(map(is_saturation, description(path)[0]))
         if suffix == ".mat":
             return path.parent.name.casefold() == "sat" or read_variable(path, "SAT") is not None
         if found is Format.TEXT and suffix not in EDF_SUFFIXES:
             return _is_signal_table(head_lines(read_head(path)), suffix, expected)
-    except (InputError, OSError):
+    except TooLargeError:
         return expected
+    except (InputError, OSError):  # There is no telling what a damaged archive held.
+        return expected or (suffix in (".zip", ".xlsx") and not names.names_labels(path))
     return expected and (found not in LABELS_ONLY or suffix in EDF_SUFFIXES)
 
 
-def _has_signals(path: Path) -> bool:
-    return bool(read_layout(path).signal_channels)
+def _inside(path: Path) -> list[Path] | None:
+    """The recordings in an archive; None for any other file, and for one that will not open."""
+    try:
+        return recordings_in(path) if is_archive(path) else None
+    except (InputError, OSError):
+        return None
+
+
+def _recordings_among(candidates: Iterable[Path]) -> list[Path]:
+    files = list(candidates)
+    parts = record_parts(files)
+    found = [path for path in files if path not in parts and is_recording(path)]
+    # Where each channel is a table, `07_HR.csv` beside `07_SpO2.csv` is no night that failed.
+    prefixes = defaultdict(list)
+    for path in found:
+        if match := _NAMED_AS_SPO2.fullmatch(names.stem(path)):
+            prefixes[path.parent].append(match[1])
+    return [
+        path
+        for path in found
+        if not names.stem(path).startswith(tuple(prefixes[path.parent]))
+        or _NAMED_AS_SPO2.fullmatch(names.stem(path))
+        or not _is_other_channel(path)
+    ]
+
+
+def _is_other_channel(path: Path) -> bool:
+    try:
+        layout = identify(path) is Format.TEXT and signal_layout(head_lines(read_head(path)))
+    except (InputError, OSError):
+        return False
+    return bool(layout and names_time(layout.names) and not any(map(is_saturation, layout.names)))
+
+
+def _was_unpacked(path: Path, same_name: list[Path]) -> bool:
+    """Whether a packed recording is also there as a plain file, byte for byte."""
+    others = [other for other in same_name if other != path]
+    with suppress(InputError, OSError):
+        if others and (archive_of(path) or path.suffix.lower() == ".gz"):
+            content = read_bytes(path)
+            return any(not is_packed(other) and read_bytes(other) == content for other in others)
+    return False
 
 
 def _is_signal_table(lines: list[str], suffix: str, expected: bool) -> bool:
@@ -123,66 +201,13 @@ def _is_signal_table(lines: list[str], suffix: str, expected: bool) -> bool:
     stated = properties(lines[: layout.first_row])
     if "signal type" in stated:
         return is_saturation(stated["signal type"])
-    if suffix not in (".csv", ".tsv", ".txt", ".text", ".asc", ""):
-        return False
-    if any(map(is_saturation, layout.names)) or stated_rate(stated):
+    rows = [line for line in lines[layout.first_row :] if line.strip()][:3]
+    timed = any(re.search(r"\d:\d\d:\d\d", row) for row in rows)
+    has_spo2 = any(map(is_saturation, layout.names))
+    if suffix not in _TABLE_SUFFIXES:  # A script or a list of patients may mention SpO2 too.
+        numeric = bool(rows) and all(re.match(r"\W*\d", row) for row in rows)
+        in_time = timed or names_time(layout.names) or stated_rate(stated) is not None
+        return has_spo2 and in_time and (numeric or (timed and suffix == ".xlsx"))
+    if has_spo2 or stated_rate(stated):
         return True
-    timed = any(re.search(r"\d:\d\d:\d\d", line) for line in lines[layout.first_row :][:3])
     return expected and (timed or any(map(is_signal_column, layout.names)))
-
-
-def _holds_labels(path: Path) -> bool:
-    """A file named like labels is taken at its word, so that its faults are seen."""
-    if _LABEL_WORD.search(path.stem.casefold()):
-        return True
-    try:
-        found = identify(path)
-        return not _has_signals(path) if found is Format.EDF else found in LABELS_ONLY
-    except (InputError, OSError):
-        return False
-
-
-def _near_resmed_events(recording: Path, index: dict[str, list[str]]) -> list[str]:
-    """ResMed opens a session's files some seconds apart, and names each by its own start."""
-
-    def start(name: str) -> datetime | None:
-        with suppress(ValueError):
-            if match := _RESMED.fullmatch(name.casefold()):
-                return datetime.strptime(match[1], "%Y%m%d_%H%M%S")
-        return None
-
-    if (ours := start(recording.name)) is None:
-        return []
-    starts = ((name, start(name)) for name in index.get("/eve", ()))
-    return [name for name, at in starts if at and abs((at - ours).total_seconds()) <= 60]
-
-
-def _index(folder: Path) -> dict[str, list[str]]:
-    """A folder's possible label files, by the stem of the recording that each would belong to."""
-    try:
-        changed = folder.stat().st_mtime_ns
-        # A batch asks once a night. A folder changed just now may change again within the tick.
-        settled = time.time_ns() - changed > 2e9
-        return (_cached_index if settled else _read_index)(folder.absolute(), changed)
-    except OSError:
-        return {}
-
-
-def _read_index(folder: Path, _changed: int) -> dict[str, list[str]]:
-    index = defaultdict(list)
-    for name in sorted(os.listdir(folder)):  # noqa: PTH208
-        for key in _keys(name.casefold()):
-            index[key].append(name)
-    return dict(index)
-
-
-_cached_index = lru_cache(maxsize=8)(_read_index)
-
-
-def _keys(name: str) -> list[str]:
-    if name == "labels":
-        return ["/labels"]
-    if not name.endswith(_LABEL_SUFFIXES) or _is_our_output(name) or name in MANIFESTS:
-        return []
-    stem = name.rpartition(".")[0]
-    return [stem, _LABEL_WORD.sub("", stem), *(["/eve"] if name.endswith("_eve.edf") else [])]

@@ -5,31 +5,46 @@ from enum import Enum
 from pathlib import Path
 
 from apnea_torch._errors import InputError
-from apnea_torch._io.containers.edf_layout import is_edf
+from apnea_torch._io.containers.edf_layout import is_edf, read_layout
 from apnea_torch._io.labels.event_lists import is_domino_events, is_stage_codes, is_ucddb_events
 from apnea_torch._io.labels.table import event_layout
+from apnea_torch._io.labels.tao import is_tao_events
+from apnea_torch._io.signals.bids import is_physio
+from apnea_torch._io.signals.contec import is_contec
 from apnea_torch._io.signals.table import is_signal_column
 from apnea_torch._io.signals.trace import is_saturation
+from apnea_torch._io.signals.viatom import is_viatom
+from apnea_torch._io.storage.access import HEAD_BYTES, read_head, unzipped
+from apnea_torch._io.storage.archives import GZIP, ZIP
 from apnea_torch._io.tables.table import find_header
+from apnea_torch._io.tables.tagged import tagged_names
 from apnea_torch._io.tables.text import to_text
 
 EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 
-_HEAD_BYTES = 2**12
+_JSON = re.compile(r"""\s*(\{\s*["}]|\[\s*([{\[\]]|("[^"]*"|-?[\d.]+|null)\s*,))""")
+# Old Excel, bzip2, xz, 7-Zip and RAR. A zip or gzip shows itself only inside another.
+_ARCHIVES = (*ZIP, GZIP, b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!\x1a")
 
 
 class Format(Enum):
     EDF = "EDF"
     WFDB = "a WFDB header"
     MATLAB = "a MATLAB file"
+    VIATOM = "a Viatom or Wellue recording"
+    CONTEC = "a Contec recording"
+    PHYSIO = "a BIDS physiological recording"
+    TAGGED = "a log of NAME=value cells"
     TEXT = "text"
+    JSON = "JSON"
     BINARY = "not in a known format"
     EMPTY = "empty"
-    ARCHIVE = "an archive or a spreadsheet workbook"
+    ARCHIVE = "an archive or a spreadsheet workbook of a kind that is not read"
     XML = "XML"
     WFDB_ANNOTATIONS = "a file of WFDB annotations"
     UCDDB_EVENTS = "a list of UCDDB events"
     DOMINO_EVENTS = "a list of DOMINO annotations"
+    TAO_EVENTS = "a list of annotations in JSON"
     STAGE_CODES = "a list of sleep stages"
     EVENT_TABLE = "a table of annotations"
 
@@ -39,22 +54,15 @@ LABELS_ONLY = {
     Format.WFDB_ANNOTATIONS,
     Format.UCDDB_EVENTS,
     Format.DOMINO_EVENTS,
+    Format.TAO_EVENTS,
     Format.STAGE_CODES,
     Format.EVENT_TABLE,
 }
 
 
-def read_head(path: Path) -> bytes:
-    if path.exists() and not path.is_file():  # Opening a pipe would wait for ever.
-        what = "a folder" if path.is_dir() else "not a regular file"
-        raise InputError(f"{path}: it is {what}. Give the path of one file.")
-    with path.open("rb") as file:
-        return file.read(_HEAD_BYTES)
-
-
 def head_lines(head: bytes) -> list[str]:
     lines = to_text(head).split("\n")
-    return lines[:-1] or lines if len(head) == _HEAD_BYTES else lines
+    return lines[:-1] or lines if len(head) == HEAD_BYTES else lines
 
 
 def identify(path: Path) -> Format:
@@ -63,9 +71,13 @@ def identify(path: Path) -> Format:
         return Format.EDF
     if head.startswith(b"MATLAB "):
         return Format.MATLAB
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if head.startswith(_ARCHIVES) or head[257:263] in (b"ustar\0", b"ustar "):
         return Format.ARCHIVE
-    if path.suffix.lower() in (".apn", ".arousal"):  # They begin with no signature.
+    if is_viatom(head):
+        return Format.VIATOM
+    if is_contec(head):
+        return Format.CONTEC
+    if unzipped(path).suffix.lower() in (".apn", ".arousal"):  # They begin with no signature.
         return Format.WFDB_ANNOTATIONS
     lines = head_lines(head)
     filled = [line.strip() for line in lines if line.strip()]
@@ -77,7 +89,14 @@ def identify(path: Path) -> Format:
         return Format.BINARY
     if path.suffix.lower() == ".hea":  # wfdb opens a record by this name only.
         return Format.WFDB
+    # A table may have a line of JSON for a title.
+    titled = filled[0].endswith(("}", "]")) and filled[-1][0].isdigit()
+    if _JSON.match(text := "\n".join(filled)) and not titled:
+        return Format.TAO_EVENTS if is_tao_events(text) else Format.JSON
+    if is_physio(path, lines):
+        return Format.PHYSIO
     for recognises, found in (
+        (_is_tagged, Format.TAGGED),
         (is_ucddb_events, Format.UCDDB_EVENTS),
         (is_domino_events, Format.DOMINO_EVENTS),
         (is_stage_codes, Format.STAGE_CODES),
@@ -86,6 +105,27 @@ def identify(path: Path) -> Format:
         if recognises(lines):
             return found
     return Format.TEXT
+
+
+def holds_only_labels(path: Path) -> bool:
+    try:
+        found = identify(path)
+        return (
+            not read_layout(path).signal_channels if found is Format.EDF else found in LABELS_ONLY
+        )
+    except (InputError, OSError):
+        return False
+
+
+def _is_tagged(lines: list[str]) -> bool:
+    """A table with a header may have such cells too, in a column of remarks."""
+    if not any(map(is_saturation, tagged_names([line for line in lines if "=" in line]))):
+        return False
+    return bool(tagged_names(lines)) and not find_header(lines, _is_plain_column, least=2)
+
+
+def _is_plain_column(name: str) -> bool:
+    return "=" not in name and is_signal_column(name)
 
 
 def _is_event_table(lines: list[str]) -> bool:

@@ -13,11 +13,23 @@ MAX_RATE = 20_000.0
 MAX_SAMPLES = 2**30
 MAX_LOADED_BYTES = 2**28  # For formats that are parsed whole.
 MAX_MAPPED_BYTES = 2**36  # For EDF and BDF, of which one channel is loaded.
+MAX_ARCHIVE_BYTES = 2**30  # All the files of a zip archive, unpacked.
+MAX_MEMBERS = 10_000
+MAX_WORKBOOK_BYTES = 2**26  # Unpacked.
+MAX_CELLS = 2_000_000
+
+
+class TooLargeError(InputError):
+    """A file is over a limit of size, and may well be sound."""
 
 
 def check_size(path: Path, limit: int = MAX_LOADED_BYTES) -> None:
-    if (size := path.stat().st_size) > limit:
-        raise InputError(
+    check_bytes(path, path.stat().st_size, limit)
+
+
+def check_bytes(path: Path, size: int, limit: int) -> None:
+    if size > limit:
+        raise TooLargeError(
             f"{path}: its size of {size / 2**20:,.0f} MiB is over the limit of "
             f"{limit // 2**20:,} MiB. Export one night at a time."
         )
@@ -49,6 +61,20 @@ def check_sampling(path: Path, period: float, n_samples: int) -> None:
             f"{path}: its {n_samples:,} samples are over the limit of {MAX_SAMPLES:,}. "
             "Export one night at a time."
         )
+
+
+def check_held(path: Path, held: int, claimed: int, what: str) -> list[str]:
+    """A file may lack its last record, or 1% of them, with a note. -1 claims no count."""
+    if not held and claimed <= 0:
+        raise InputError(
+            f"{path}: it has a header and no samples, as when a session stops at once. "
+            "Leave this file out."
+        )
+    if not held or claimed - held > max(1, claimed / 100):
+        raise damaged(path, f"it holds {held:,} {what} and its header states {claimed:,}")
+    if claimed in (held, -1):
+        return []
+    return [f"The header states {claimed:,} {what}; read the {held:,} whole ones there."]
 
 
 def damaged(path: Path, what: str) -> InputError:

@@ -2,34 +2,41 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, get_args
 
 from apnea_torch._errors import InputError
 from apnea_torch._io.containers.wfdb_header import record_files
-from apnea_torch._io.discovery import find_labels, find_recordings, names_stages
+from apnea_torch._io.discovery import find_labels, find_recordings, unwrapped
 from apnea_torch._io.formats import (
     EDF_SUFFIXES,
     LABELS_ONLY,
     Format,
     head_lines,
     identify,
-    read_head,
 )
 from apnea_torch._io.labels import event_lists
 from apnea_torch._io.labels.edf import read_edf_annotations, read_embedded_annotations
 from apnea_torch._io.labels.hugcdn import read_hugcdn_labels
-from apnea_torch._io.labels.labelling import Hypopneas, Labels, label
+from apnea_torch._io.labels.labelling import Hypopneas, Labels, label, not_used
 from apnea_torch._io.labels.marks import Sheet, only_stages
 from apnea_torch._io.labels.scoring_xml import read_scoring_xml
 from apnea_torch._io.labels.table import read_event_table
+from apnea_torch._io.labels.tao import read_tao_events
 from apnea_torch._io.labels.wfdb_annotations import read_wfdb_annotations
+from apnea_torch._io.leftovers import unread_labels
 from apnea_torch._io.limits import damaged, opening
+from apnea_torch._io.names import names_stages
+from apnea_torch._io.signals.bids import read_physio
+from apnea_torch._io.signals.contec import read_contec
 from apnea_torch._io.signals.edf import read_edf
 from apnea_torch._io.signals.hugcdn import read_hugcdn
-from apnea_torch._io.signals.table import read_signal_table, signal_layout
+from apnea_torch._io.signals.table import read_signal_table, read_tagged_log, signal_layout
 from apnea_torch._io.signals.trace import Trace
+from apnea_torch._io.signals.viatom import read_viatom
 from apnea_torch._io.signals.wfdb_records import read_wfdb
+from apnea_torch._io.storage.access import read_head, unpacking_notes, unzipped
 from apnea_torch._io.tables.stamps import DateOrder
 from apnea_torch._night import Night
 
@@ -41,12 +48,16 @@ _SIGNAL_READERS: dict[Format, Callable[[Path, str | None], Trace]] = {
     Format.EDF: read_edf,
     Format.WFDB: read_wfdb,
     Format.MATLAB: read_hugcdn,
+    Format.VIATOM: read_viatom,
+    Format.CONTEC: read_contec,
+    Format.PHYSIO: read_physio,
 }
 _LABEL_READERS: dict[Format, Callable[[Path, DateOrder | None], Sheet]] = {
     Format.EDF: lambda path, _: read_edf_annotations(path),
     Format.MATLAB: lambda path, _: read_hugcdn_labels(path),
     Format.XML: lambda path, _: read_scoring_xml(path),
     Format.WFDB_ANNOTATIONS: lambda path, _: read_wfdb_annotations(path),
+    Format.TAO_EVENTS: lambda path, _: read_tao_events(path),
     Format.STAGE_CODES: lambda path, _: event_lists.read_stage_codes(path),
     Format.UCDDB_EVENTS: event_lists.read_ucddb_events,
     Format.DOMINO_EVENTS: event_lists.read_domino_events,
@@ -67,7 +78,8 @@ def read_night(
     """Read a recording's SpO2 at 1 Hz, with its events, epoch flags and sleep stages.
 
     Args:
-        path: EDF, BDF, WFDB, HuGCDN2014-OXI, or an oximeter's table. See docs/formats.md.
+        path: EDF, BDF, WFDB, an oximeter's own file or its table, plain or in a gzip or zip
+            archive. See docs/formats.md.
         annotations: The file or files of labels. By default, those in and beside the recording.
         channel: The channel or column that holds SpO2.
         date_order: `dmy` or `mdy`, for dates such as 05/01/2024 that leave it open.
@@ -78,32 +90,38 @@ def read_night(
         InputError: A file is missing, damaged, ambiguous, over a limit, or holds no SpO2.
     """
     check_options(date_order=date_order, hypopneas=hypopneas, labels=labels)
-    recording = Path(path)
-    with opening(recording):
-        recording = _header_of(recording)
+    with opening(Path(path)):
+        given = _header_of(Path(path))
+        recording = unwrapped(given)
         found = identify(recording)
         trace = _read_trace(recording, found, channel, date_order)
+        notes = [*unpacking_notes(recording), *trace.notes, trace.clock.note]
     scoring = Labels()
     if labels != "skip":
-        try:
-            with opening(recording):
-                scoring = label(
-                    trace, _sheets(recording, found, annotations, date_order), hypopneas
-                )
-        except InputError as fault:
-            if labels == "read":
-                raise
-            scoring.notes.append(f"The labels were not used. {fault}")
+
+        def read(file: Path) -> Sheet:
+            try:
+                with opening(file):
+                    if found is Format.EDF and _is_same(file, recording):
+                        return read_embedded_annotations(file)
+                    return _read_sheet(file, date_order)
+            except InputError as fault:
+                if labels == "read":
+                    raise
+                return Sheet(file, [], lists_events=False, notes=(not_used(fault),))
+
+        sheets = _sheets(given, recording, found, annotations, read)
+        scoring = label(trace, sheets, hypopneas, forgiving=labels == "try")
     return Night(
         trace.spo2,
         events=scoring.events or (),
         start=trace.start,
-        name=recording.stem,
+        name=unzipped(given).stem,
         scored=scoring.events is not None,
         flags=scoring.flags,
         asleep=scoring.asleep,
         channel=trace.channel,
-        notes=tuple(filter(None, (*trace.notes, trace.clock.note, *scoring.notes))),
+        notes=tuple(filter(None, (*notes, *scoring.notes))),
     )
 
 
@@ -134,7 +152,11 @@ def _read_trace(
 ) -> Trace:
     if found in _SIGNAL_READERS:
         return _SIGNAL_READERS[found](path, channel)
-    if path.suffix.lower() in EDF_SUFFIXES and not signal_layout(head_lines(read_head(path))):
+    if found is Format.TAGGED:
+        return read_tagged_log(path, channel, date_order)
+    if unzipped(path).suffix.lower() in EDF_SUFFIXES and not signal_layout(
+        head_lines(read_head(path))
+    ):
         raise damaged(path, "it is empty" if found is Format.EMPTY else "it has no EDF header")
     # With its SpO2 under an unknown name, a table with a column of events looks like labels.
     if found is Format.TEXT or (found is Format.EVENT_TABLE and channel is not None):
@@ -145,36 +167,42 @@ def _read_trace(
             "Give the recording that it belongs to."
         )
     raise InputError(
-        f"{path}: it is {found.value}. Give EDF, BDF, a WFDB header (.hea), "
-        "or a table saved as CSV with a time column and an SpO2 column."
+        f"{path}: it is {found.value}. Give EDF, BDF, a WFDB header (.hea), a Viatom (version 3) "
+        "or Contec file, or a table saved as CSV or xlsx with a time column and an SpO2 column."
     )
 
 
 def _sheets(
+    given: Path,
     recording: Path,
     found: Format,
     annotations: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None,
-    date_order: DateOrder | None,
+    read: Callable[[Path], Sheet],
 ) -> list[Sheet]:
-    """The sheets of labels, the one that takes precedence first."""
+    """The sheets of labels, the one that takes precedence first.
+
+    `given` is the recording, or the archive that stands for it.
+    """
+    beside = find_labels(given)
     if annotations is None:
-        sheets = [_read_sheet(path, date_order) for path in find_labels(recording)]
-        return sheets + ([read_embedded_annotations(recording)] if found is Format.EDF else [])
+        sheets = [read(path) for path in beside + ([recording] if found is Format.EDF else [])]
+        for path in unread_labels(recording, beside):
+            note = f"{path.name} is named like this night's labels, but was not understood."
+            sheets.append(Sheet(path, [], lists_events=False, notes=(note,)))
+        return sheets
     named = [annotations] if isinstance(annotations, str | os.PathLike) else annotations
-    paths = [Path(path) for path in named]
-    sheets = [
-        read_embedded_annotations(path)
-        if found is Format.EDF and path.samefile(recording)
-        else _read_sheet(path, date_order)
-        for path in paths
-    ]
+    sheets = [read(Path(path)) for path in named]
     # Naming the events must not turn an AHI over sleep into one over the whole recording.
     if not any(only_stages(sheet.marks) for sheet in sheets):
-        sheets += [_read_sheet(p, date_order) for p in find_labels(recording) if names_stages(p)]
+        sheets += [read(path) for path in beside if names_stages(path)]
         if found is Format.EDF:
-            own = read_embedded_annotations(recording)
-            sheets.append(Sheet(recording, only_stages(own.marks), lists_events=False))
+            own = read(recording)
+            sheets.append(replace(own, marks=only_stages(own.marks)))
     return sheets
+
+
+def _is_same(path: Path, recording: Path) -> bool:
+    return path == recording or (path.exists() and recording.exists() and path.samefile(recording))
 
 
 def _read_sheet(path: Path, date_order: DateOrder | None) -> Sheet:
@@ -184,4 +212,5 @@ def _read_sheet(path: Path, date_order: DateOrder | None) -> Sheet:
             f"{path}: it is {found.value}, so its annotations cannot be read. "
             "Give a table with the header onset,duration,kind, or remove the file."
         )
-    return _LABEL_READERS[found](path, date_order)
+    sheet = _LABEL_READERS[found](path, date_order)
+    return replace(sheet, notes=(*unpacking_notes(path), *sheet.notes))

@@ -6,13 +6,14 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
-from scipy.io import loadmat
+from numpy.typing import NDArray
 
 from apnea_torch._errors import InputError
 from apnea_torch._io.containers.edf_layout import read_layout
 from apnea_torch._io.containers.edf_records import check_length, read_samples, record_onsets
+from apnea_torch._io.containers.matlab import read_variable
 from apnea_torch._io.formats import Format, identify
-from apnea_torch._io.limits import check_size, opening, parsing
+from apnea_torch._io.limits import opening
 from apnea_torch._io.tables.table import column_key, find_header, read_table
 from apnea_torch._io.tables.text import listing, number, numbers, read_lines, words
 from apnea_torch.kcomplex._eeg import Eeg
@@ -73,15 +74,22 @@ def _read_edf(path: Path, channel: str | None) -> Eeg:
 
 def _read_matlab(path: Path, channel: str | None) -> Eeg:
     _choose(path, ["x_in"], channel)
-    check_size(path)
-    with parsing(path, "MATLAB 5"):
-        stored = loadmat(path, squeeze_me=True, variable_names=["x_in", "x_ex3", "fs"])
-        if "x_in" not in stored or "fs" not in stored:
-            raise InputError(f"{path}: it has no EEG x_in with a rate fs. Export the EEG as EDF.")
-        rate, marked = float(stored["fs"]), np.isfinite(stored.get("x_ex3", []))
-    eeg = Eeg(stored["x_in"], rate, name=str(path))
-    edges = np.flatnonzero(np.diff(marked.ravel(), prepend=False, append=False)).reshape(-1, 2)
+    samples, rates, inside_marks = (_vector(path, name) for name in ("x_in", "fs", "x_ex3"))
+    if not len(samples) or len(rates) != 1:
+        raise InputError(f"{path}: it has no EEG x_in with a rate fs. Export the EEG as EDF.")
+    eeg = Eeg(samples, rate := float(rates[0]), name=str(path))
+    marked = np.isfinite(inside_marks)
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
     return replace(eeg, marks=tuple((start / rate, (stop - start) / rate) for start, stop in edges))
+
+
+def _vector(path: Path, name: str) -> NDArray[np.float64]:
+    """A MATLAB variable that is one row or column of numbers; empty if there is none."""
+    if (values := read_variable(path, name)) is None:
+        return np.empty(0)
+    if not isinstance(values, np.ndarray) or values.ndim != 1:
+        raise InputError(f"{path}: {name} is a matrix or a cell array. Save one channel as a row.")
+    return values.astype(np.float64)
 
 
 def _read_text(path: Path, channel: str | None, rate: float) -> Eeg:

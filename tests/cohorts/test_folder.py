@@ -1,4 +1,5 @@
 import pickle
+import shutil
 
 import pytest
 
@@ -115,3 +116,22 @@ def test_a_bad_root_or_option_is_refused_before_any_reading(tmp_path):
 def test_the_real_folder_has_its_splits(real_data):
     entries = folder(str(real_data / "hugcdn"))
     assert (len(entries), sum(entry.split == "test" for entry in entries)) == (64, 22)
+
+
+def test_what_is_passed_over_is_named_in_training_too(tmp_path, caplog):
+    record(tmp_path, "a.csv", "a.log")
+    (tmp_path / "b.events.csv").write_text("onset,duration\n5,10")
+    (tmp_path / "b.pdf").write_bytes(bytes(range(99)))
+    (entry,) = folder(str(tmp_path))
+    assert entry.files == (tmp_path / "a.csv",)
+    assert all(name in caplog.text for name in ("a.log", "b.events.csv", "b.pdf"))
+
+
+def test_nights_in_an_archive_depend_on_the_archive(tmp_path):
+    record(tmp_path / "loose", "a.csv", "b.csv")
+    archive = shutil.make_archive(tmp_path / "packed/all", "zip", tmp_path / "loose")
+    entries = folder(str(tmp_path / "packed"))
+    assert [(e.read().name, *map(str, e.files)) for e in entries] == [
+        ("a", archive),
+        ("b", archive),
+    ]

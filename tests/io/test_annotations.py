@@ -166,7 +166,10 @@ def test_epoch_flags_are_not_events(recording, write_text, text):
         ("arousal", "Arousal|Arousal (),Arousal (apnea),ASDA arousal,arousal_spontaneous"),
         ("desaturation", "SpO2 desaturation|SpO2 desaturation,Désaturation"),
         ("other", "No apnea,Possible hypopnea,No events detected,Body event,Lights off@@EEG"),
-        ("unknown", "Apnea end,Apnea index,resp_hypoventilation,Cough,7"),
+        ("other", "resp_partialobstructive,resp_hypoventilation,resp_cheynestokesbreath,MCAP-A1"),
+        ("sleep", "SLEEP-S2,SLEEP-REM,SLEEP-N3"),
+        ("unstaged", "SLEEP-MT,SLEEP-UNSCORED"),
+        ("unknown", "Apnea end,Apnea index,Cough,7"),
     ],
 )
 def test_labels_mean_what_scorers_mean(expected, labels):
@@ -201,7 +204,8 @@ def test_every_event_that_is_changed_or_left_out_is_told(recording, write_text):
         ("desat4", [10, 400]),
     ],
 )
-def test_the_hypopnea_rule_is_a_setting(recording, write_text, rule, onsets):
+def test_the_hypopnea_rule_is_a_setting(write_edf, write_text, rule, onsets):
+    recording = write_edf(SpO2=np.full(1200, 96))  # Flat, so that the marks alone decide.
     desaturation = "SpO2 desaturation|SpO2 desaturation"
     text = nsrr(
         ("Central apnea|Central Apnea", 10, 20),
@@ -221,6 +225,17 @@ def test_without_scored_desaturations_the_rule_reads_the_signal(write_edf):
     spo2[125:135], spo2[325:335] = 93, 94
     path = write_edf(annotations=[(100, 20, "Hypopnea"), (300, 20, "Hypopnea")], SpO2=spo2)
     assert read_night(path, hypopneas="desat3").events == (Event(100, 20, "hypopnea"),)
+
+
+def test_an_unrelated_desaturation_mark_does_not_silence_the_signal(write_edf, write_text):
+    spo2, onsets = np.full(2400, 96.0), range(100, 2100, 100)
+    for onset in onsets:
+        spo2[onset + 25 : onset + 35] = 90
+    hypopneas = [("Hypopnea|Hypopnea", onset, 20) for onset in (*onsets, 2150)]
+    marks = [("SpO2 desaturation|SpO2 desaturation", at, 10, 96, 94) for at in (125, 2300)]
+    write_text("night.xml", [nsrr(*hypopneas, *marks)])
+    night = read_night(write_edf(SpO2=spo2), hypopneas="desat4")
+    assert [event.onset for event in night.events] == list(onsets)
 
 
 def test_two_scorings_are_never_added_up(recording, write_text):

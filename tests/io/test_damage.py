@@ -1,5 +1,6 @@
 """Whatever is done to a file, reading gives a sound night or an InputError, and changes nothing."""
 
+import tracemalloc
 from contextlib import suppress
 
 import numpy as np
@@ -29,6 +30,28 @@ TEXTS = {
     "<Name>Hypopnea</Name><Start>10</Start><Duration>20</Duration></ScoredEvent></ScoredEvents>"
     "<SleepStages><SleepStage>2</SleepStage></SleepStages></CMPStudyConfig>",
     "nights.csv": "night,subject,split,ahi,osa\nnight,s1,train,12.5,1\n",
+    "split.csv": "year,month,day,hour,minute,second,spo2\n"
+    + "".join(f"2024,3,14,23,30,{i},9{i % 10}\n" for i in range(30)),
+    "masimo.txt": "".join(f"03/14/24 23:30:{i:02} SPO2=09{i % 10}% BPM=064\n" for i in range(30)),
+    "s_physio.tsv": "64\t95\n" * 30,
+    "s_physio.json": '{"SamplingFrequency": 1, "StartTime": 0, "Columns": ["cardiac", "spo2"]}',
+    "night.rml": "<PatientStudy><Session><RecordingStart>2024-01-15T23:50:00</RecordingStart>"
+    '</Session><ScoringData><Events><Event Type="Hypopnea" Start="10" Duration="20"/></Events>'
+    '<StagingData><UserStaging><Adult><Stage Type="NonREM2" Start="0"/></Adult></UserStaging>'
+    "</StagingData></ScoringData></PatientStudy>",
+    "night_annotation.json": '{"awake_intervals": [[85800, 85830]], "events": '
+    '[{"event_type": "osa", "evnet_start": 85840.0, "event_duration": 18.2}]}',
+    "night.scoring.txt": "RemLogic Event Export\n\nHeure [hh:mm:ss]\tEvent\tDuration[s]\n"
+    "23:50:00\tSLEEP-S2\t30\n23:50:10\tHYPOPNEA\t20\n",
+}
+TABLE = TEXTS["elapsed.csv"].encode()
+BUILT = {
+    "ring.vld": lambda layouts, spo2: layouts.viatom(spo2),
+    "finger.SpO2": lambda layouts, spo2: layouts.contec(spo2, offset=24),
+    "pap.wmedf": lambda layouts, spo2: layouts.wmedf(spo2[:20]),
+    "table.csv.gz": lambda layouts, _: layouts.gzip(TABLE),
+    "table.zip": lambda layouts, _: layouts.zip({"a/t.csv": TABLE, "a/t_stage.txt": "2"}),
+    "table.xlsx": lambda layouts, spo2: layouts.xlsx([["time", "spo2"], *enumerate(spo2[:9])]),
 }
 BINARIES = ["plus.edf", "gaps.edf", "plus.bdf", "night_eve.edf", "w.hea", "w.dat", "w.apn"]
 BINARIES += ["w.arousal", "C1.mat", "packed.mat"]
@@ -43,10 +66,11 @@ insertions = st.binary(max_size=4) | st.sampled_from(
         b"1e-300",
     ]
 )
-edits = st.lists(st.tuples(st.integers(0, 2000), st.integers(0, 8), insertions), max_size=3)
+edits = st.lists(st.tuples(st.integers(0, 6000), st.integers(0, 8), insertions), max_size=3)
+paddings = st.just(b"") | st.builds(bytes.__mul__, insertions, st.integers(1, 500))
 
 
-def make(name, directory, write_edf):
+def make(name, directory, write_edf, layouts):
     """Write the file to be damaged, and return the recording through which it is read."""
     spo2, marks = np.full(100, 95.0), [(5, 12, "Hypopnea"), (0, 30, "Sleep stage 2")]
     if name.startswith("w."):
@@ -56,7 +80,13 @@ def make(name, directory, write_edf):
         notes = {"aux_note": ["(resp_hypopnea", "resp_hypopnea)"], "write_dir": directory}
         wfdb.wrann("w", "arousal", np.array([5, 25]), ['"', '"'], fs=1, **notes)
         return directory / "w.hea"
-    if name.endswith(".mat"):
+    if name in BUILT:
+        (directory / name).write_bytes(BUILT[name](layouts, spo2))
+    elif "physio" in name:
+        for part in ("s_physio.json", "s_physio.tsv"):
+            (directory / part).write_text(TEXTS[part])
+        return directory / "s_physio.tsv"
+    elif name.endswith(".mat"):
         cells = np.array([np.empty(0), np.empty(0), np.full(15000, 95.0)], object)
         savemat(directory / name, {"SAT": cells}, do_compression=name == "packed.mat")
     elif name in TEXTS:
@@ -71,9 +101,9 @@ def make(name, directory, write_edf):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("name", [*TEXTS, *BINARIES])
-def test_a_damaged_file_gives_a_sound_night_or_an_input_error(tmp_path, write_edf, name):
-    recording, target = make(name, tmp_path, write_edf), tmp_path / name
+@pytest.mark.parametrize("name", [*TEXTS, *BINARIES, *BUILT])
+def test_a_damaged_file_gives_a_sound_night_or_an_input_error(tmp_path, write_edf, layouts, name):
+    recording, target = make(name, tmp_path, write_edf, layouts), tmp_path / name
     original = target.read_bytes()
 
     def read():
@@ -82,17 +112,22 @@ def test_a_damaged_file_gives_a_sound_night_or_an_input_error(tmp_path, write_ed
     assert np.isfinite(read().spo2).any()
 
     @settings(max_examples=50)
-    @given(edits, st.none() | st.integers(0, len(original)), st.booleans())
-    def check(changes, cut, in_place):
+    @given(edits, st.none() | st.integers(0, len(original)), st.booleans(), paddings)
+    def check(changes, cut, in_place, padding):
         raw = original
         for place, removed, inserted in changes:
             at = place % len(original)
             raw = raw[:at] + inserted + raw[at + (len(inserted) if in_place else removed) :]
-        target.write_bytes(raw := raw[:cut])
+        target.write_bytes(raw := raw[:cut] + padding)
+        if name in BUILT:  # These state sizes, which must not be believed. Tracing is slow.
+            tracemalloc.start()
         with suppress(InputError):
             night = read()
             assert 25 <= np.nanmin(night.spo2) <= np.nanmax(night.spo2) <= 100
             assert all(0 <= e.onset < len(night.spo2) and e.duration > 0 for e in night.events)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 2**26
         assert target.read_bytes() == raw
 
     check()

@@ -80,7 +80,9 @@ def test_what_is_no_recording_is_refused_as_what_it_is(tmp_path, write_text):
         tmp_path: "a folder",
         tmp_path / "pipe.csv": "not a regular file",
         write_text("a.csv", EVENTS): "a table of annotations",
-        write_text("b.xlsx", ["PK\x03\x04"]): "spreadsheet workbook",
+        write_text("b.xlsx", ["PK\x03\x04"]): "not valid zip",
+        write_text("b.xls", ["\xd0\xcf\x11\xe0"], "latin-1"): "spreadsheet workbook",
+        write_text("b.json", ['[{"stamp": "2024-03-14T23:30:00",', '"spo2": 95}]']): "it is JSON",
         write_text("c.edf", ["hello"]): "no EDF header",
     }.items():
         with pytest.raises(InputError, match=cause):

@@ -49,6 +49,15 @@ def rows(pattern, values, start=START, period=1):
         ("datetime,spo2", "%Y%m%d%H%M%S,{f}"),
         ("Date,SpO2", "%d-%b-%y %H:%M:%S, {v}"),
         ("", "%Y/%m/%d,%H:%M:%S,{v},60"),
+        ("year,month,day,hour,minute,second,pulse,spo2", "%Y,%m,%d,%H,%M,%S,500,{v}"),
+        ("0,year,month,day,hour,minute,second,pulse,spo2", "1000000001,%Y,%m,%d,%H,%M,%S,91,{v}"),
+        ("SpO2;HR;dd;mm;yy;hh;mm;ss", "{v};91;%d;%m;%y;%H;%M;%S,0"),
+        ("Jahr,Monat,Tag,Stunde,Minute,Sekunde,SpO2", "%Y,%b,%d,%H,%M,%S,{v}"),
+        ("Date,Hour,Min,Sec,AM/PM,SpO2", "%m/%d/%Y,%I,%M,%S,%p,{v}"),
+        ("Czas,Poziom tlenu,Tętno,Ruch", "%H:%M:%S %d/%m/%Y,{v},91,0"),
+        ("", "%m/%d/%y %H:%M:%S SN=0000000001 SPO2=0{v}%% BPM=091 DESAT=-- EXC=000800"),
+        ("Trend dump", "%m/%d/%y,%H:%M:%S,PR=091,SpO2=0{v},PI=02.50,EXC=800:SET"),
+        ('{"device": 7}\ntime,spo2,remark', "%Y-%m-%d %H:%M:%S,{v},SpO2=50"),
     ],
 )
 def test_each_layout_gives_the_same_night_across_midnight(write_text, spo2, header, pattern):
@@ -68,6 +77,13 @@ def test_each_layout_gives_the_same_night_across_midnight(write_text, spo2, head
         ("---\nMammal: human\nFs: 1\nChannels:\n  - type: oximetry\n---", "{v}"),
         ("Sample Rate: 1 Hz\nSpO2", "{v},0"),
         ("Sample Rate: 1\nPulse,SpO2", "95,{v}"),
+        ("Sample Rate: 1\nSats,Rate", "{v},91"),
+        ("Hour,Minute,Second,SpO2", "%H,%M,%S,{v}"),
+        ("HR,min,seconds,SpO2", "61,7,{i},{v}"),
+        (
+            'relative position (hh:mm:ss.ms),absolute position (hh:mm:ss.ms),OSat ("%")',
+            "00:00:00.000,%H:%M:%S.000,{v}",
+        ),
     ],
 )
 def test_a_table_without_dates_has_no_start(write_text, spo2, header, pattern):
@@ -194,6 +210,65 @@ def test_an_open_day_order_costs_only_the_date(write_text, spo2):
     assert "day-first or month-first" in night.notes[0]
     assert read_night(path, date_order="dmy").start == datetime(2024, 1, 5, 1)
     assert read_night(path, date_order="mdy", labels="skip").start == datetime(2024, 5, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        ("O2Ring 0001_20240305004000.csv", datetime(2024, 3, 5, 0, 40)),
+        ("evening of 2024-05-02.csv", datetime(2024, 5, 3, 0, 40)),
+        ("SpO2 - 05.03.2024.csv", datetime(2024, 3, 5, 0, 40)),
+        ("exported 20240920.csv", None),
+        ("05-03-2024.csv", None),
+    ],
+)
+def test_a_date_in_the_name_settles_day_and_month(write_text, spo2, name, start):
+    lines = rows("%H:%M:%S %d/%m/%Y,{v}", spo2, datetime(2024, 3, 5, 0, 40))
+    path = write_text(name, ["time,spo2", *lines])
+    assert read_night(path).start == start
+    assert read_night(path, date_order="mdy").start == datetime(2024, 5, 3, 0, 40)
+
+
+@pytest.mark.parametrize(
+    ("header", "make", "cause"),
+    [
+        ("a,b,second,spo2", lambda v: rows("%H,%M,%S,{v}", v), "return to times"),
+        ("a,b,second,spo2", lambda v: rows("%H,%M,%S,{v}", v, period=4), "return to times"),
+        ("second,spo2", lambda v: rows("%S,{v}", 0 * v + 95), "return to times"),
+        ("time,spo2", lambda v: rows("{i},{v}", v[:300]) + rows("299,{v}", v), "share one time"),
+        ("time,spo2", lambda v: rows("{i},{v}", v[:300]) + rows(",{v}", v), "have no time"),
+    ],
+)
+def test_a_reading_that_would_lose_many_rows_is_refused(write_text, spo2, header, make, cause):
+    with pytest.raises(InputError, match=rf"line \d+: [\d,]+ of its [\d,]+ rows {cause}"):
+        read_night(write_text("a.csv", [header, *make(spo2)]))
+
+
+def test_rows_that_lose_nothing_are_not_counted_as_lost(write_text, spo2):
+    stamped_once = [row for i, v in enumerate(spo2) for row in (f"{i},{v}", f",{v}", f",{v}")]
+    filler = [*rows("{i},{v}", spo2), *[",0"] * 500]
+    for lines in (stamped_once, filler):
+        assert_array_equal(read_night(write_text("a.csv", ["time,spo2", *lines])).spo2, spo2)
+
+
+def test_minutes_that_may_have_been_taken_for_seconds_are_told(write_text, spo2):
+    path = write_text("a.csv", ["time,spo2", *(f"{i / 60:.4f},{v}" for i, v in enumerate(spo2))])
+    assert "1,200 rows span only 20 s" in read_night(path).notes[0]
+
+
+def test_a_pulse_is_never_offered_and_a_column_keeps_its_number(write_text, spo2):
+    path = write_text("a.txt", ["Sample Rate: 1", "Left,Rate,Right", *rows("{v},91,95", spo2)])
+    with pytest.raises(InputError, match="could be 'column 1', 'column 3'") as refusal:
+        read_night(path)
+    assert "column 2" not in str(refusal.value)
+    path = write_text("a.txt", ["Sample Rate: 1", "Sats,Rate", *rows("{v},91", spo2)])
+    assert_array_equal(read_night(path, channel="column 1").spo2, spo2)
+
+
+def test_a_log_keeps_its_gaps_and_survives_a_garbled_line(write_text):
+    cells = ["SPO2=095%", "SPO2=---%", "SP#2=0", "SPO2=097%", "SPO2=098%"]
+    lines = [f"03/14/24 23:30:0{i} {cell} BPM=091" for i, cell in enumerate(cells)]
+    assert_array_equal(read_night(write_text("a.log", lines)).spo2, [95, np.nan, np.nan, 97, 98])
 
 
 def test_one_stamp_that_claims_years_is_refused_by_its_line(write_text, spo2):

@@ -1,7 +1,7 @@
 import edfio
 import numpy as np
 import pytest
-from scipy.io import savemat
+from scipy.io import loadmat, savemat
 
 from apnea_torch import InputError
 from apnea_torch.kcomplex import read_eeg
@@ -114,6 +114,21 @@ def test_a_matlab_epoch_brings_its_marks(tmp_path):
     savemat(tmp_path / "b.mat", {"other": SAMPLES})
     with pytest.raises(InputError, match="x_in"):
         read_eeg(tmp_path / "b.mat")
+
+
+def test_a_matlab_column_is_a_channel_and_a_matrix_is_not(tmp_path):
+    savemat(tmp_path / "a.mat", {"x_in": SAMPLES[:, None], "fs": 200}, do_compression=True)
+    assert np.array_equal(read_eeg(tmp_path / "a.mat").samples, SAMPLES)
+    savemat(tmp_path / "a.mat", {"x_in": np.stack([SAMPLES, SAMPLES]), "fs": 200})
+    with pytest.raises(InputError, match="x_in is a matrix"):
+        read_eeg(tmp_path / "a.mat")
+
+
+def test_the_real_matlab_epochs_agree_with_scipy(real_data):
+    epochs = {path: read_eeg(path) for path in (real_data / "dreams").glob("*.mat")}
+    assert sum(len(eeg.marks) for eeg in epochs.values()) == 15
+    for path, eeg in epochs.items():
+        assert np.array_equal(eeg.samples, loadmat(path)["x_in"].ravel())
 
 
 def test_the_real_scoring_files_agree_with_numpy(real_data):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from apnea_torch._errors import InputError
 from apnea_torch._io.containers.edf_layout import EdfLayout
 from apnea_torch._io.containers.samples import EPOCH, Samples
-from apnea_torch._io.limits import check_duration, check_sampling, damaged, parsing
+from apnea_torch._io.limits import check_duration, check_held, check_sampling, damaged, parsing
 from apnea_torch._io.tables.stamps import ELAPSED, Clock
 
 NO_DATE = datetime(1985, 1, 1)  # What EDF+ prescribes for an anonymised recording.
@@ -22,15 +22,12 @@ TIMING = re.compile(rb"([+-]\d{1,20}(?:\.\d*)?)(?:\x15(\d{0,20}(?:\.\d+)?))?\x14
 def check_length(layout: EdfLayout) -> list[str]:
     path, held, claimed = layout.path, layout.n_records, layout.claimed_records
     check_duration(path, max(held, claimed) * layout.record_duration, "its header")
+    notes = check_held(path, held, claimed, "data records")
     if not layout.record_duration:
         raise damaged(path, "its records of signal last 0 s")
-    if not held or claimed - held > max(1, claimed / 100):
-        raise damaged(path, f"it holds {held:,} data records and its header states {claimed:,}")
-    if claimed not in (held, -1):
-        return [f"The header states {claimed:,} data records; read the {held:,} whole ones there."]
-    if layout.data_bytes % layout.record_bytes:
+    if not notes and layout.data_bytes % layout.record_bytes:
         return ["The last data record is cut off and was left out."]
-    return []
+    return notes
 
 
 def read_samples(layout: EdfLayout, channel: int, onsets: NDArray[np.float64]) -> Samples:

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apnea_torch._errors import InputError
-from apnea_torch._io.limits import check_size, parsing
+from apnea_torch._io.limits import parsing
+from apnea_torch._io.storage.access import read_bytes
 
 _MATRIX, _COMPRESSED = 14, 15
 _CELL_CLASS, _NUMERIC_CLASSES = 1, range(6, 16)
@@ -33,9 +34,11 @@ _MAX_INFLATED_BYTES = 2**31
 
 
 def read_variable(path: Path, name: str) -> NDArray[Any] | list[NDArray[Any]] | None:
-    """A variable flattened, as a list if it is a cell array; None if there is no such variable."""
-    check_size(path)
-    raw = path.read_bytes()
+    """A variable, as a list if it is a cell array; None if there is no such variable.
+
+    A row, a column or one number has one dimension. A matrix keeps its shape.
+    """
+    raw = read_bytes(path)
     if raw.startswith(b"MATLAB 7.3"):
         raise InputError(f"{path}: MATLAB 7.3 files are not read. Save it with the option -v7.")
     with parsing(path, "MATLAB 5"):
@@ -75,11 +78,13 @@ def _matrix(content: memoryview, order: str) -> tuple[str, Any]:
     """A matrix's name and its values, which are None unless they are numbers or cells."""
     if not len(content):
         return "", np.empty(0)
-    (_, flags), _, (_, name), *parts = _elements(content, order)
+    (_, flags), (_, dimensions), (_, name), *parts = _elements(content, order)
     array_class = struct.unpack_from(f"{order}I", flags)[0] & 0xFF
     values: Any = None
     if array_class == _CELL_CLASS:
         values = [_matrix(cell, order)[1] for _, cell in parts]
     elif array_class in _NUMERIC_CLASSES:
         values = np.frombuffer(parts[0][1], order + _TYPES[parts[0][0]])
+        if len(shape := [n for n in np.frombuffer(dimensions, f"{order}i4") if n > 1]) > 1:
+            values = values.reshape(shape, order="F") if len(values) else values
     return bytes(name).decode("latin-1"), values

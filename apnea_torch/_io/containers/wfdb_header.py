@@ -4,16 +4,18 @@ import re
 from pathlib import Path
 from typing import Any
 
+from apnea_torch._errors import InputError
 from apnea_torch._io.limits import check_size, damaged, parsing
-from apnea_torch._io.tables.text import read_lines
+from apnea_torch._io.storage.access import is_packed, read_bytes
+from apnea_torch._io.tables.text import to_text
 
 _MAX_HEADER_BYTES = 2**20
 
 
 def record_files(header: Path) -> list[Path]:
     """The signal files and segments that a header names, without importing wfdb."""
-    check_size(header, _MAX_HEADER_BYTES)
-    rows = [line.split() for line in read_lines(header) if line.strip() and line.strip()[0] != "#"]
+    lines = to_text(read_bytes(header, _MAX_HEADER_BYTES)).split("\n")
+    rows = [line.split() for line in lines if line.strip() and line.strip()[0] != "#"]
     names = dict.fromkeys(row[0] for row in rows[1:] if re.fullmatch(r"\w[-\w.]*", row[0]))
     if not rows or "/" not in rows[0][0]:
         return [header.with_name(name) for name in names]
@@ -29,6 +31,8 @@ def record_name(path: Path) -> str:
 def read_header(path: Path) -> Any:
     import wfdb
 
+    if is_packed(path):
+        raise InputError(f"{path}: a WFDB record is read only from plain files. Unpack it first.")
     check_size(path, _MAX_HEADER_BYTES)
     with parsing(path, "WFDB"):
         header = wfdb.rdheader(record_name(path), rd_segments=True)

@@ -11,6 +11,7 @@ from apnea_torch._io.containers.edf_records import NO_DATE, TIMING, record_onset
 from apnea_torch._io.containers.samples import EPOCH
 from apnea_torch._io.labels.marks import Mark, Sheet, only_stages
 from apnea_torch._io.limits import damaged
+from apnea_torch._io.storage.access import unzipped
 from apnea_torch._io.tables.stamps import ELAPSED
 from apnea_torch._io.tables.text import decode
 
@@ -34,14 +35,14 @@ def read_edf_annotations(path: Path) -> Sheet:
         raise damaged(path, "it ends before its last annotations")
     origin, clock = start_of(layout)
     marks, notes = _marks(layout), []
-    if path.stem.upper().endswith("_EVE"):
+    if resmed := unzipped(path).stem.upper().endswith("_EVE"):
         marks = [mark._replace(onset=mark.onset - mark.duration) for mark in marks]
         notes.append("ResMed stamps an event's end, so each was moved back by its duration.")
     if origin == (NO_DATE - EPOCH).total_seconds():
         origin, clock = 0.0, ELAPSED
         notes.append(f"{path.name} states no start, so it is taken to start with the recording.")
     marks = [mark._replace(onset=origin + mark.onset) for mark in marks]
-    return Sheet(path, marks, clock, lists_events=not only_stages(marks), notes=tuple(notes))
+    return Sheet(path, marks, clock, not only_stages(marks), tuple(notes), shared=resmed)
 
 
 def _marks(layout: EdfLayout) -> list[Mark]:

@@ -16,5 +16,5 @@ def read_hugcdn_labels(path: Path) -> Sheet:
             f"{path}: this MATLAB file has no flags salida_man of 0 and 1. "
             "Give a file from the folder LABELS of HuGCDN2014-OXI."
         )
-    marks = [Mark(30.0 * i, 30.0, FLAGGED if f else CLEAR) for i, f in enumerate(flags)]
+    marks = [Mark(30.0 * i, 30.0, FLAGGED if f else CLEAR) for i, f in enumerate(flags.ravel("F"))]
     return Sheet(path, marks, lists_events=False)

@@ -32,14 +32,22 @@ class Labels:
     notes: list[str] = field(default_factory=list)
 
 
-def label(trace: Trace, sheets: Sequence[Sheet], hypopneas: Hypopneas) -> Labels:
+def label(
+    trace: Trace, sheets: Sequence[Sheet], hypopneas: Hypopneas, forgiving: bool = False
+) -> Labels:
     """Take events, flags and sleep each from the first sheet that has them.
 
     Two files with events are most often one scoring in two formats, so they are never added up.
+    If `forgiving`, a sheet that does not fit the trace becomes a note.
     """
     labels = Labels()
     for sheet in sheets:
-        found = _label(trace, sheet, hypopneas)
+        try:
+            found = _label(trace, sheet, hypopneas)
+        except InputError as fault:
+            if not forgiving:
+                raise
+            found = Labels(notes=[not_used(fault)])
         labels.notes += found.notes
         for part, what in (("events", "events"), ("flags", "epoch flags"), ("asleep", "stages")):
             held, offered = getattr(labels, part), getattr(found, part)
@@ -48,6 +56,10 @@ def label(trace: Trace, sheets: Sequence[Sheet], hypopneas: Hypopneas) -> Labels
             elif offered is not None and not np.array_equal(held, offered):
                 labels.notes.append(f"The {what} in {sheet.path.name} differ and were not used.")
     return labels
+
+
+def not_used(fault: InputError) -> str:
+    return f"The labels were not used. {fault}"
 
 
 def _label(trace: Trace, sheet: Sheet, hypopneas: Hypopneas) -> Labels:
@@ -64,7 +76,9 @@ def _label(trace: Trace, sheet: Sheet, hypopneas: Hypopneas) -> Labels:
         labels.flags = np.full(length, UNLABELLED, np.int8)
         labels.flags[_covered(marks["clear"], length)] = 0
         labels.flags[_covered(marks["flagged"], length)] = 1
-    if marks["sleep"] or marks["wake"]:
+    if marks["wake"] and sheet.asleep_unless_awake:
+        labels.asleep = ~_covered(marks["wake"], length)
+    elif marks["sleep"] or marks["wake"]:
         labels.asleep = _covered(_sleep(marks), length)
     # Labels that were not understood may be the events, so they cannot vouch for an AHI of 0.
     if any(marks[kind] for kind in get_args(Kind)) or (sheet.lists_events and not unknown):
@@ -81,7 +95,7 @@ def _aligned(trace: Trace, sheet: Sheet, notes: list[str]) -> list[Mark]:
         raise damaged(sheet.path, "an annotation has an impossible time or duration")
     ours, theirs, length = trace.clock, sheet.clock, len(trace.spo2)
     if theirs.basis == "elapsed":
-        onsets -= trace.origin if ours.basis == "elapsed" else 0
+        onsets -= trace.origin if ours.basis == "elapsed" else _lateness(trace, sheet, notes)
     elif ours.basis == "elapsed":
         raise InputError(
             f"{sheet.path}: it gives clock times, but the recording has no start time. "
@@ -97,7 +111,8 @@ def _aligned(trace: Trace, sheet: Sheet, notes: list[str]) -> list[Mark]:
             onsets = _on_the_recorded_day(onsets, length)
         if trace.set_back is not None and theirs.utc_offset is None:
             onsets = _past_the_repeated_hour(onsets, trace.set_back, notes)
-    if not np.any((onsets < length) & (onsets + durations >= 0)) and any(
+    reach = DAY if sheet.shared else 0
+    if not np.any((onsets < length + reach) & (onsets + durations >= -reach)) and any(
         meaning(mark.label) not in ("other", "unknown") for mark in sheet.marks
     ):
         raise InputError(
@@ -107,6 +122,19 @@ def _aligned(trace: Trace, sheet: Sheet, notes: list[str]) -> list[Mark]:
         )
     pairs = zip(onsets.round(6).tolist(), sheet.marks, strict=True)
     return [m if onset == m.onset else m._replace(onset=onset) for onset, m in pairs]
+
+
+def _lateness(trace: Trace, sheet: Sheet, notes: list[str]) -> float:
+    """The seconds by which the recording starts after the sheet. Dates are often anonymised."""
+    if sheet.start is None:
+        return 0.0
+    late = (trace.origin - sheet.start + DAY / 2) % DAY - DAY / 2
+    if abs(late) >= 1:
+        notes.append(
+            f"{sheet.path.name} and the recording start {abs(late):,.0f} s apart, "
+            "and were aligned by their clocks."
+        )
+    return late
 
 
 def _on_the_recorded_day(onsets: NDArray[np.float64], length: int) -> NDArray[np.float64]:
@@ -160,10 +188,11 @@ def _events(
     lasting = [e if e.duration else replace(e, duration=_SHORTEST_EVENT) for e in distinct]
     inside = [e for e in lasting if e.onset < len(trace.spo2) and e.end > 0]
     kept = [e for e in inside if e.kind != "hypopnea" or _counts(e, hypopneas, marks, trace.spo2)]
+    outside = "belong to other sessions" if sheet.shared else "lie outside the recording"
     for count, what in (
         (len(listed) - len(distinct), "repeat another and were left out"),
         (sum(not e.duration for e in distinct), f"have no duration and got {_SHORTEST_EVENT:g} s"),
-        (len(lasting) - len(inside), "lie outside the recording and were left out"),
+        (len(lasting) - len(inside), f"{outside} and were left out"),
         (len(inside) - len(kept), f"are hypopneas that the rule {hypopneas} leaves out"),
     ):
         if count:
@@ -180,14 +209,13 @@ def _counts(hypopnea: Event, rule: Hypopneas, marks: _Grouped, spo2: NDArray[np.
 
     if rule == "desat3_or_arousal" and following("arousal", _AROUSAL_LAG):
         return True
-    if marks["desaturation"]:
-        depths = [
-            _drop(spo2, m.onset, m.onset + m.duration) if m.depth is None else m.depth
-            for m in following("desaturation", _DESATURATION_LAG)
-        ]
-    else:
-        depths = [_drop(spo2, hypopnea.onset, hypopnea.end + _DESATURATION_LAG)]
-    return max(depths, default=0) >= (4 if rule == "desat4" else 3) - _ROUNDING
+    marked = [
+        _drop(spo2, m.onset, m.onset + m.duration) if m.depth is None else m.depth
+        for m in following("desaturation", _DESATURATION_LAG)
+    ]
+    # Marks of desaturation may be absent or misplaced, so the signal always has a say.
+    measured = _drop(spo2, hypopnea.onset, hypopnea.end + _DESATURATION_LAG)
+    return max([measured, *marked]) >= (4 if rule == "desat4" else 3) - _ROUNDING
 
 
 def _drop(spo2: NDArray[np.float32], start: float, end: float) -> float:

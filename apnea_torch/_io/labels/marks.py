@@ -20,7 +20,7 @@ Meaning = Literal[
 EPOCH_SECONDS = 30.0
 FLAGGED, CLEAR = "flagged epoch", "clear epoch"
 
-_STAGE = r"((sleep )?(stages?|stade|stadium|fase) ?)"
+_STAGE = r"((sleep )?(stages?|stade|stadium|fase) ?|(sleep|sommeil|schlaf) )"
 _APNEA, _HYPOPNEA = r"(?<!hyp)apn\w?\w?[eo]", r"(h[yi]|\bi)pop\w?n"
 # The first pattern that a label matches gives its meaning.
 _RULES: list[tuple[Meaning, str]] = [
@@ -29,14 +29,16 @@ _RULES: list[tuple[Meaning, str]] = [
     ("wake", rf"^{_STAGE}?(w|wk|a?wake|wach|eveil|veille|vigilia|veglia|s0)$|^{_STAGE}0$"),
     ("sleep", rf"^{_STAGE}?([ns] ?[1-4]|r|n?rem ?[1-4]?|(light |deep )?sleep)( sleep)?$"),
     ("sleep", rf"^{_STAGE}[1-5]( sleep)?$"),
-    ("unstaged", rf"^{_STAGE}(\d+|a|artifact|artefact|movement)?$|^(unscored|movement time)$"),
+    ("unstaged", rf"^{_STAGE}(\d+|a|art[ie]fact|movement|mt|unscored)?$"),
+    ("unstaged", r"^(unscored|movement time)$"),
     ("other", r"^(no|non|not|possible)\b|^(normal|none|n)$"),
     ("unknown", r"\b(index|end|candidate|deleted|excluded|rejected|invalid|suspected)\b"),
     ("other", r"art[ie]fa[ck]t|\brera\b|effort related"),
+    ("other", r"^resp (partialobstructive|hypoventilation|cheynestokesbreath)$|^mcap a[1-3]$"),
     ("arousal", r"^(\w+ )?(arousal|microeveil|micro eveil)(?<!pnea arousal)"),
     ("desaturation", r"^(\w+ )?(desat|entsattigung)"),
     ("unspecified", rf"\b{_APNEA}\w* (or |and )?{_HYPOPNEA}|^a h$"),
-    ("hypopnea", rf"{_HYPOPNEA}|^(h|hyp)( [ocm]| obs\w*| cen\w*| mix\w*| gem\w*)?$"),
+    ("hypopnea", rf"{_HYPOPNEA}|^(h|hypo?)( [ocm]| obs\w*| cen\w*| mix\w*| gem\w*)?$"),
     ("hypopnea", r"^([ocm]h|unsure)$"),
     ("apnea", rf"{_APNEA}|^a( obs\w*| [cz]en\w*| mi[xs]\w*| gem\w*)?$|^([ocm]s?a|ua)$"),
     ("unspecified", r"^(unspecified|(resp\w* )?event|obstructive|central|mixed)$"),
@@ -63,6 +65,9 @@ class Sheet:
 
     Attributes:
         lists_events: Whether the file is a list of respiratory events, so that none means none.
+        shared: Whether it covers several sessions, so that all of it may lie in the others.
+        asleep_unless_awake: Whether it marks only the time awake.
+        start: The clock time that elapsed onsets count from, if it states one.
     """
 
     path: Path
@@ -70,6 +75,9 @@ class Sheet:
     clock: Clock = ELAPSED
     lists_events: bool = True
     notes: tuple[str, ...] = ()
+    shared: bool = False
+    asleep_unless_awake: bool = False
+    start: float | None = None
 
 
 @lru_cache(maxsize=4096)

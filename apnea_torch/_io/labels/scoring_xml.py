@@ -1,4 +1,4 @@
-"""NSRR and Compumedics Profusion XML."""
+"""NSRR and Compumedics Profusion XML, and the way in to Alice's."""
 
 import math
 import re
@@ -6,8 +6,10 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from apnea_torch._errors import InputError
+from apnea_torch._io.labels.alice import alice_sheet
 from apnea_torch._io.labels.marks import EPOCH_SECONDS, Mark, Sheet, meaning, staged
-from apnea_torch._io.limits import check_size, damaged, parsing
+from apnea_torch._io.limits import damaged, parsing
+from apnea_torch._io.storage.access import read_bytes
 from apnea_torch._io.tables.text import decode, number
 
 _MAX_BYTES = 2**26
@@ -16,9 +18,8 @@ _MAX_BYTES = 2**26
 def read_scoring_xml(path: Path) -> Sheet:
     from defusedxml import DefusedXmlException, ElementTree
 
-    check_size(path, _MAX_BYTES)
     # The declared encoding is often not the one that the file was last saved in.
-    text = re.sub(r"^[\s\ufeff]*(<\?xml[^>]*>)?", "", decode(path.read_bytes()))
+    text = re.sub(r"^[\s\ufeff]*(<\?xml[^>]*>)?", "", decode(read_bytes(path, _MAX_BYTES)))
     with parsing(path, "XML"):
         try:
             root = ElementTree.fromstring(text)
@@ -29,8 +30,12 @@ def read_scoring_xml(path: Path) -> Sheet:
             ) from error
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2].lower()
+    if root.tag == "patientstudy":
+        return alice_sheet(path, root)
     if root.tag not in ("psgannotation", "cmpstudyconfig"):
-        raise InputError(f"{path}: it is neither NSRR nor Profusion XML. Export one of those.")
+        raise InputError(
+            f"{path}: it is neither NSRR nor Profusion XML, nor Alice RML. Export one."
+        )
 
     marks = [_mark(path, event) for event in root.iter("scoredevent")]
     epoch = number(root.findtext("epochlength", ""))

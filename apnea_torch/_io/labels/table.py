@@ -36,6 +36,8 @@ _ONSET = re.compile(
     r"(event|elapsed)?(onset|start|begin|(heurede)?debut|(horade)?inicio|inizio|(start|anfangs)zeit"
     r"|anfang|beginn|time|timestamp|elapsed)(time)?" + UNIT_SUFFIX
 )
+# Words that a table of SpO2 may have too, beside a duration.
+_TIME = re.compile(r"heure|zeit|uhrzeit|hora|ora|tijd|tiempo|tempo|absoluteposition")
 _END = re.compile(r"(event)?(end|stop|(heurede)?fin|(horade)?fin(al)?|fine|ende|endzeit)(time)?"
                   + UNIT_SUFFIX)  # fmt: skip
 _DURATION = re.compile(r"(event)?(duration|dur|length|duree|dauer|duracion|durata)" + UNIT_SUFFIX)
@@ -43,9 +45,12 @@ _LABEL = re.compile(
     r"(event)?(kind|type|label|name|class|concept)|events?|annotations?|description|text|flag"
     r"|apno?ea|evenement|ereignis|evento|tipo|typ|trialtype"
 )
-_STAGE = re.compile(r"(sleep)?(stage|stade|stadium)|sleep|sommeil|schlaf")
+_STAGE = re.compile(
+    r"(sleep)?(stage|stade|stadium)|sleep|sommeil|schlaf|stadedesommeil|schlafstadium"
+    r"|defaultstagingset"
+)
 _EPOCH = re.compile(r"epoch(number|no)?")
-_COLUMNS = (_ONSET, _END, _DURATION, _LABEL, _STAGE, _EPOCH)
+_COLUMNS = (_ONSET, _END, _DURATION, _LABEL, _STAGE, _EPOCH, _TIME)
 _FLAGS = {
     **dict.fromkeys(("1", "1 0", "1 00", "true", "yes"), FLAGGED),
     **dict.fromkeys(("0", "0 0", "0 00", "false", "no"), CLEAR),
@@ -59,10 +64,13 @@ def event_layout(lines: Sequence[str]) -> Layout | None:
     layout = find_header(lines, lambda n: any(c.fullmatch(column_key(n)) for c in _COLUMNS), 2)
     if layout is None:
         return None
-    onset, end, duration, label, stage, epoch = (
+    onset, end, duration, label, stage, epoch, time = (
         any(column.fullmatch(column_key(name)) for name in layout.names) for column in _COLUMNS
     )
-    labelled = (label or stage) and not any(map(is_saturation, layout.names))
+    has_spo2 = any(map(is_saturation, layout.names))
+    labelled = (label or stage) and not has_spo2
+    if time and not has_spo2 and (stage or (label and (end or duration))):
+        return layout
     return layout if (onset or epoch) and (end or duration or labelled) else None
 
 
@@ -127,7 +135,7 @@ def _times(
 
 
 def _onsets(table: Table, date_order: DateOrder | None) -> tuple[NDArray[np.float64], Clock]:
-    if columns := table.find(_ONSET):
+    if columns := table.find(_ONSET) or ([] if table.find(_EPOCH) else table.find(_TIME)):
         # `onset` and `start` say more than `time`.
         column = min(columns, key=lambda i: column_key(table.names[i]).startswith("time"))
         return _times(table, column, date_order)

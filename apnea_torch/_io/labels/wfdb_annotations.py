@@ -7,7 +7,8 @@ import numpy as np
 from apnea_torch._errors import InputError
 from apnea_torch._io.containers.wfdb_header import read_header
 from apnea_torch._io.labels.marks import CLEAR, FLAGGED, Mark, Sheet
-from apnea_torch._io.limits import check_size, damaged
+from apnea_torch._io.limits import damaged
+from apnea_torch._io.storage.access import read_bytes
 from apnea_torch._io.tables.text import number
 
 _MAX_ANNOTATION_BYTES = 2**24
@@ -50,8 +51,7 @@ def _annotation_rows(path: Path) -> list[tuple[int, int, str]]:
 
     Not wfdb.rdann, which never returns from a leading `## ` note that it does not know.
     """
-    check_size(path, _MAX_ANNOTATION_BYTES)
-    raw = path.read_bytes()
+    raw = read_bytes(path, _MAX_ANNOTATION_BYTES)
     words = np.frombuffer(raw, "<u2", len(raw) // 2).tolist()
     rows: list[tuple[int, int, str]] = []
     sample = at = 0

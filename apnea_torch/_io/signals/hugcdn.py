@@ -24,11 +24,11 @@ def read_hugcdn(path: Path, channel: str | None) -> Trace:
         )
     check_sampling(path, 1 / _RATE, len(cells) * _MINUTE)
     windows = {i - _LEAD: cell for i, cell in enumerate(cells) if cell is None or len(cell)}
-    whole = (isinstance(w, np.ndarray) and len(w) == _WINDOW * _MINUTE for w in windows.values())
+    whole = (isinstance(w, np.ndarray) and w.size == _WINDOW * _MINUTE for w in windows.values())
     if not windows or min(windows) < 0 or not all(whole):
         raise damaged(path, f"the cells of SAT are not five minutes at {_RATE} Hz")
     values = np.full((max(windows) + _WINDOW) * _MINUTE, np.nan)
     for minute, window in windows.items():
-        values[minute * _MINUTE : (minute + _WINDOW) * _MINUTE] = window
+        values[minute * _MINUTE : (minute + _WINDOW) * _MINUTE] = np.ravel(window, "F")
     label, spo2, notes = choose(path, ["SAT"], ["%"], channel, lambda _: Samples(values, 1 / _RATE))
     return Trace(spo2, label, notes=notes)

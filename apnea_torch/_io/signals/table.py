@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from apnea_torch._errors import InputError
 from apnea_torch._io.containers.samples import Samples, to_datetime
 from apnea_torch._io.limits import check_sampling
+from apnea_torch._io.signals.row_times import TIME, check_readable, row_times
 from apnea_torch._io.signals.timeline import put_in_order
 from apnea_torch._io.signals.trace import Trace, choose, is_saturation, looks_like_saturation
 from apnea_torch._io.tables.stamps import ELAPSED, Clock, DateOrder, parse_stamps
@@ -23,24 +24,18 @@ from apnea_torch._io.tables.table import (
     read_table,
     top_lines,
 )
+from apnea_torch._io.tables.tagged import read_tagged
 from apnea_torch._io.tables.text import listing, number, numbers, read_text, words
-from apnea_torch._io.tables.time_columns import DATE, UNIT_SUFFIX, read_times, unreadable_time
+from apnea_torch._io.tables.time_columns import DATE
 
-_TIME = re.compile(
-    r"(local|clock|sample|elapsed|relative|unix|epoch|utc|date|dateand|iso)?"
-    r"(time|timestamp|elapsed|t|uhrzeit|zeit|zeitstempel|heure|temps|hora|tiempo|tempo|ora|tijd"
-    r"|时间|時間|時刻|시간|время)(utc|local|iso|elapsed|unix)?"
-    + UNIT_SUFFIX
-    + "|sec|secs|seconds?|unix"
-)
 _RATE = re.compile(r"fs|sampl(e|ing) ?(rate|frequency)( hz)?")
 _GARBLED = re.compile(r"\b\d\d")  # Unlike `--` or a repeated `SpO2`, it may hold a reading.
-_MOST_UNREADABLE = 0.02
+_PULSE = re.compile(r"puls|heart|temp|tetno|syke|\b(hr|pr|bpm|rate)\b")
 
 
 def is_signal_column(name: str) -> bool:
     key = column_key(name)
-    return bool(is_saturation(name) or _TIME.fullmatch(key) or DATE.fullmatch(key))
+    return bool(is_saturation(name) or TIME.fullmatch(key) or DATE.fullmatch(key))
 
 
 def signal_layout(lines: Sequence[str], channel: str | None = None) -> Layout | None:
@@ -61,6 +56,10 @@ def stated_rate(stated: dict[str, str]) -> float | None:
     return next((rate for rate in rates if rate > 0), None)
 
 
+def read_tagged_log(path: Path, channel: str | None, date_order: DateOrder | None) -> Trace:
+    return _trace(read_tagged(path, read_text(path)), {}, channel, date_order)
+
+
 def read_signal_table(path: Path, channel: str | None, date_order: DateOrder | None) -> Trace:
     text = read_text(path)
     lines = top_lines(text)
@@ -71,21 +70,26 @@ def read_signal_table(path: Path, channel: str | None, date_order: DateOrder | N
             f"{path}: it holds no rows of SpO2 samples. "
             "Give EDF, BDF, WFDB, or a table with a time column and an SpO2 column."
         )
-    stated = properties(lines[: layout.first_row])
-    labels = _labels(table, stated, channel)
+    return _trace(table, properties(lines[: layout.first_row]), channel, date_order)
+
+
+def _trace(
+    table: Table, stated: dict[str, str], channel: str | None, date_order: DateOrder | None
+) -> Trace:
+    path, labels = table.path, _labels(table, stated, channel)
     notes: list[str] = []
     rows: NDArray[np.intp] | slice
 
-    if (timing := _times(table, date_order)) is not None:
+    if (timing := row_times(table, date_order)) is not None:
         seconds, clock, column = timing
-        _check_readable(table, seconds, column, notes)
+        check_readable(table, seconds, column, notes)
         timeline = put_in_order(table, seconds, clock, column)
         rows, period, times = timeline.rows, timeline.period, timeline.times
         origin, set_back = timeline.origin, timeline.set_back
         notes += timeline.notes
     else:
         period, origin, clock = _stated_timing(path, stated, date_order)
-        table, rows = _with_empty_rows(table), slice(None)
+        table, rows = with_empty_rows(table), slice(None)
         times, set_back = None, None
 
     def load(index: int) -> Samples:
@@ -98,10 +102,16 @@ def read_signal_table(path: Path, channel: str | None, date_order: DateOrder | N
         return Samples(values[rows], period, times)
 
     check_sampling(path, period, len(table.lines) if times is None else 0)
-    chosen = channel or _unnamed_channel(table, labels, notes)
+    chosen = numbered(labels, channel) or _unnamed_channel(table, labels, notes)
     label, spo2, choices = choose(path, labels, [""] * len(labels), chosen, load)
     start = to_datetime(origin) if clock.basis == "date" else None
     return Trace(spo2, label, origin, clock, start, (*notes, *choices), set_back)
+
+
+def numbered(labels: Sequence[str], channel: str | None) -> str | None:
+    """The label that `column 2` stands for. Any other name is returned as it is."""
+    places = {f"column {i}": label for i, label in enumerate(labels, 1) if labels.count(label) == 1}
+    return channel if channel is None or channel in labels else places.get(words(channel), channel)
 
 
 def _labels(table: Table, stated: dict[str, str], channel: str | None) -> list[str]:
@@ -124,13 +134,13 @@ def _unnamed_channel(table: Table, labels: list[str], notes: list[str]) -> str |
     fitting = [
         label
         for label, name, cells in zip(labels, table.names, table.columns, strict=True)
-        if not re.search(r"puls|heart|temp|\b(hr|pr|bpm)\b", words(name))
-        and looks_like_saturation(_as_percent(numbers(cells)))
+        if not _PULSE.search(words(name)) and looks_like_saturation(_as_percent(numbers(cells)))
     ]
     if len(fitting) != 1:
         raise InputError(
             f"{table.path}: no column is named like SpO2, and by their values it could be "
-            f"{listing(fitting)}. Name it with the channel option, as in 'column 2'."
+            f"{listing(fitting)}. Give the one that holds SpO2 as the channel option, "
+            "counting columns from 1."
         )
     notes.append(f"No column is named like SpO2; read {fitting[0]}, by its values.")
     return fitting[0]
@@ -140,53 +150,6 @@ def _as_percent(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return (
         values * 100 if np.any((values > 0) & (values < 1)) and not np.any(values > 1) else values
     )
-
-
-def _times(
-    table: Table, date_order: DateOrder | None
-) -> tuple[NDArray[np.float64], Clock, int] | None:
-    """Each row's time, its clock and its column, from the column that tells the most."""
-    dates, columns = table.find(DATE), table.find(_TIME)
-    if not columns:
-        middle = len(table.lines) // 2
-        stamps = (parse_stamps([cells[middle]]) for cells in table.columns)
-        # A date with dots also reads as a time, which the next column then shows it is not.
-        columns = [i for i, (seconds, _) in enumerate(stamps) if np.isfinite(seconds[0])][:2][-1:]
-        if columns == [1] and re.fullmatch(r"\d+([-/.])\w+\1\d+", table.columns[0][middle].strip()):
-            dates = [0]
-    if not columns:
-        return None
-    readings = [(*read_times(table, c, date_order, next(iter(dates), None)), c) for c in columns]
-    readable = [r for r in readings if np.isfinite(r[0]).mean() > 0.5] or readings
-    # Unix time and stamps with a zone run on when the clocks change.
-    seconds, clock, column = max(
-        readable, key=lambda r: (r[1].utc_offset is not None, r[1].basis != "elapsed")
-    )
-    for wall, wall_clock, _ in readable:
-        if clock.utc_offset == 0 and wall_clock.utc_offset is None and wall_clock is not ELAPSED:
-            both = np.isfinite(wall - seconds)
-            # The zone is what is left of the difference once whole days are taken out.
-            ahead = ((wall - seconds)[both][:1].sum() + 11 * 3600) % 86_400 - 11 * 3600
-            ahead = 900 * round(ahead / 900)
-            return seconds + ahead, Clock("date", ahead), column
-    return seconds, clock, column
-
-
-def _check_readable(
-    table: Table, seconds: NDArray[np.float64], column: int, notes: list[str]
-) -> None:
-    """Let footers, repeated headers and a cut-off last row go, but not a misread column."""
-    unreadable = np.flatnonzero(np.isnan(seconds)).tolist()
-    timelike = [row for row in unreadable if re.search(r"\d", table.columns[column][row])]
-    if len(timelike) > max(2, _MOST_UNREADABLE * len(seconds)):
-        raise unreadable_time(table, timelike[len(timelike) // 2], column)
-    if len(seconds) - len(unreadable) < 2:
-        raise InputError(f"{table.path}: fewer than two rows have a time. Export the whole night.")
-    if unreadable:
-        notes.append(
-            f"Left out {len(unreadable)} rows with no readable time, "
-            f"the first on line {table.lines[unreadable[0]]}."
-        )
 
 
 def _stated_timing(
@@ -202,7 +165,7 @@ def _stated_timing(
     return (1 / rate, float(origin), clock) if np.isfinite(origin) else (1 / rate, 0.0, ELAPSED)
 
 
-def _with_empty_rows(table: Table) -> Table:
+def with_empty_rows(table: Table) -> Table:
     """Without times, a blank line is a sample with no signal, unless every other line is blank."""
     steps = np.diff(table.lines)
     if not len(steps) or steps.min() > 1 or steps.max() == 1:

@@ -7,11 +7,13 @@ from numpy.typing import NDArray
 
 from apnea_torch._errors import InputError
 from apnea_torch._io.limits import check_duration
+from apnea_torch._io.signals.losses import check_losses
 from apnea_torch._io.tables.stamps import Clock
 from apnea_torch._io.tables.table import Table
 
 _HOUR = 3600.0
 _SLACK = 60.0  # A clock that is corrected by less needs no explanation.
+_CROWDED = 10  # Rows a second. Minutes that are taken for seconds give 12 or more.
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,9 @@ def put_in_order(table: Table, seconds: NDArray[np.float64], clock: Clock, colum
                 set_back = float(times[step + 1] - times[0])
                 notes.append(f"The clock went back an hour on line {line}; time was kept running.")
 
+    _check_steps_back(table, rows, times, column)
+    check_losses(table, rows, times, column)
     if np.any(np.diff(times) < 0):
-        _check_steps_back(table, rows, times, column)
         order = np.argsort(times, kind="stable")
         rows, times = rows[order], times[order]
         notes.append("Some rows were out of order or repeated, and were sorted by time.")
@@ -67,6 +70,11 @@ def put_in_order(table: Table, seconds: NDArray[np.float64], clock: Clock, colum
     # Rows that mostly share their stamp come faster than the clock ticks.
     if period <= 1 and np.mean(steps == 0) > 0.4:
         period /= 2
+    if clock.basis == "elapsed" and times[-1] < _HOUR and len(times) > _CROWDED * (times[-1] + 1):
+        notes.append(
+            f"Its {len(times):,} rows span only {times[-1]:,.0f} s. If its time is not in seconds, "
+            "name the unit in the header, as in 'time (min)'."
+        )
     return Timeline(rows, times, origin, period, set_back, notes)
 
 

@@ -1,6 +1,7 @@
 """What every signal reader returns, and the one rule by which they choose a channel."""
 
 import re
+import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,14 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apnea_torch._errors import InputError
-from apnea_torch._io.containers.samples import Samples
+from apnea_torch._io.containers.samples import EPOCH, Samples
+from apnea_torch._io.limits import check_sampling
 from apnea_torch._io.signals.resampling import LOWEST, to_one_hertz, to_percent
 from apnea_torch._io.tables.stamps import ELAPSED, Clock
 from apnea_torch._io.tables.text import listing, words
 
 _SATURATION = re.compile(
-    r"s[pa] ?[o0] ?2|\bosat|o2 ?sat|sat ?o2|^sat$|saturat|saturac|saturaz|sa?e?ttigung"
+    r"s[pa] ?[o0] ?2|\bosat|o2 ?sat|sat ?o2|^sats?$|saturat|saturac|saturaz|sa?e?ttigung"
     r"|ox[yi]gen|ossigen|sauerstoff|zuurstof|血氧|酸素|산소|кислород"
+    r"|\btlenu?\b|kysli[kc]|oks[iy][gj]en|\bsyre(niva|mattnad)|\bilt(niveau|m\w+tning)|сатурац|οξυγον"
 )
 _ABOUT_SATURATION = re.compile(
     r"pulse(?! ?ox)|pleth|ppg|wave|remind|alarm|qual|confid|desat|event|flow|drop|nadir|baseline"
@@ -105,6 +108,30 @@ def choose(
     if not _is_percent(units[best]):
         notes.append(f"{labels[best]!r} has the unit {units[best]!r} but was read as percent.")
     return labels[best], usable[best], tuple(notes)
+
+
+def device_start(fields: bytes, layout: str) -> datetime | None:
+    """The start in a binary header, from year to second; None if it is no such thing."""
+    try:
+        start = datetime(*struct.unpack(layout, fields))
+    except (struct.error, ValueError, OverflowError):
+        return None
+    return start if 1970 <= start.year < 2200 else None
+
+
+def device_trace(
+    path: Path,
+    values: NDArray[np.uint8],
+    period: float,
+    start: datetime,
+    channel: str | None,
+    notes: Sequence[str],
+) -> Trace:
+    """The trace of an oximeter's own file, which has one channel of whole percents."""
+    check_sampling(path, period, len(values))
+    samples = Samples(values.astype(np.float64), period)
+    label, spo2, _ = choose(path, ["SpO2"], ["%"], channel, lambda _: samples)
+    return Trace(spo2, label, (start - EPOCH).total_seconds(), Clock("date"), start, tuple(notes))
 
 
 def _is_percent(unit: str) -> bool:

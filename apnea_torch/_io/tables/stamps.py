@@ -39,6 +39,8 @@ _MONTHS = [
     )
 ]  # fmt: skip
 _FILLER = re.compile(r"t|st|nd|rd|th|at|of|de|(mon|tue|wed|thu|fri|sat|sun)\w*|[年月日년월일]")
+_YEAR_FIRST = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_. ]?)(\d\d)\2(\d\d)")
+_DAY_FIRST = re.compile(r"(?<!\d)\d\d?(?:\.\d\d?\.|[- ]?[^\W\d_]{3,9}[- ]?)(?:19|20)\d\d(?!\d)")
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,14 @@ def parse_stamps(
         seconds = seconds + np.where(zoned, first - offset, 0)
         clock = Clock(clock.basis, first, clock.note)
     return seconds, clock
+
+
+def dates_in_name(name: str) -> list[float]:
+    """The dates in a file's name that can be read in one way only, as days since 1970."""
+    stamps = [f"{found[1]}-{found[3]}-{found[4]}" for found in _YEAR_FIRST.finditer(name)]
+    stamps += _DAY_FIRST.findall(name)
+    seconds, _ = parse_stamps([f"{stamp} 00:00:00" for stamp in stamps], "dmy")
+    return [second / DAY for second in seconds.tolist() if np.isfinite(second)]
 
 
 def _across_midnight(time: NDArray[np.float64]) -> NDArray[np.float64]:

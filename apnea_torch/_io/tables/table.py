@@ -86,7 +86,7 @@ def find_rows(lines: Sequence[str]) -> Layout | None:
     first = next(i for i in rows if len(_split(lines[i].strip(), separator)) == width)
     above = next((line for line in reversed(lines[:first]) if words(line)), "")
     names = _split(above, separator)
-    if len(names) < width or ":" in above:
+    if len(names) < width or ":" in _UNIT.sub("", above[:1000]):
         names = [""] * width
     return Layout(names, separator, first)
 

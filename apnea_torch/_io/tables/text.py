@@ -1,17 +1,20 @@
 """Text as people and spreadsheets save it: encodings, spellings of names, spellings of numbers."""
 
 import codecs
+import json
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from apnea_torch._io.limits import check_size
+from apnea_torch._io.limits import parsing
+from apnea_torch._io.storage.access import read_bytes
 from apnea_torch._io.tables.columns import Column, plain_numbers
 
 _MARKED = (
@@ -21,6 +24,7 @@ _MARKED = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_MAX_JSON_BYTES = 2**24
 _LARGEST = 1e100  # Anything larger is damage, and would overflow in later arithmetic.
 _DECORATION = re.compile(r"""(?<=\d)\s?s(?:ecs?)?\s*$|[\s'"\u2019=%]""")
 
@@ -60,8 +64,13 @@ def to_text(raw: bytes) -> str:
 
 
 def read_text(path: Path) -> str:
-    check_size(path)
-    return to_text(path.read_bytes())
+    return to_text(read_bytes(path))
+
+
+def read_json(path: Path) -> Any:
+    text = to_text(read_bytes(path, _MAX_JSON_BYTES))
+    with parsing(path, "JSON"):
+        return json.loads(text)
 
 
 def read_lines(path: Path) -> list[str]:

@@ -1,0 +1,4 @@
+# Tao et al. (2025): 50 nights with events and time awake, a folder a night.
+_target_: apnea_torch._cohorts.tao.tao
+root: ???
+hypopneas: all  # Or desat3_or_arousal, desat3, desat4.
