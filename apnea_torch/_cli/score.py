@@ -4,35 +4,27 @@ import argparse
 import json
 import os
 import sys
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from apnea_torch._cli.errors import plain_errors
 from apnea_torch._cli.forked import in_forks
+from apnea_torch._cli.score_inputs import Inputs, gather, hints_to_join, joined, span_of
+from apnea_torch._cli.score_table import print_nights
 from apnea_torch._errors import InputError
 from apnea_torch._files import unwritable
-from apnea_torch._io.reading import find_recordings, read_night
+from apnea_torch._io.joining import join
+from apnea_torch._io.reading import LabelPolicy, read_night
+from apnea_torch._night import Night
 from apnea_torch._progress import track
 from apnea_torch._report import outputs
 from apnea_torch._report.summary import failure, summarise
-from apnea_torch._report.text import print_table, printable
+from apnea_torch._report.text import printable
+from apnea_torch._version import version
 
 if TYPE_CHECKING:
     from apnea_torch._detectors.finder import EventFinder
-
-_COLUMNS = {
-    "ahi": "AHI",
-    "severity": "Severity",
-    "odi3": "ODI3",
-    "odi4": "ODI4",
-    "t90_percent": "T90\n%",
-    "lowest_spo2": "Lowest\nSpO2",
-    "hypoxic_burden": "Hypoxic\nburden",
-    "valid_hours": "Valid\nhours",
-}
-_NAMES_IN_A_WARNING = 5
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -61,86 +53,109 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("inputs", nargs="+", type=Path, metavar="FILE_OR_DIR", help="EDF, WFDB or oximeter tables")
+    add(
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="FILE_OR_DIR",
+        help="recordings, folders or archives",
+    )
     add("--model", type=Path, help="a run's model.safetensors (default: the built-in model)")
-    add("--out", type=Path, metavar="DIR", help="write summary.csv, and events and a page a night")
+    add("--out", type=Path, metavar="DIR", help="write summary.csv, events, and pages to read")
     add("--json", action="store_true", help="print a list with an object a night, not a table")
+    add("--join", action="store_true", help="score one device's consecutive files as one night")
     add("--channel", metavar="NAME", help="the SpO2 channel or column (default: found by name)")
     add("--annotations", type=Path, metavar="FILE", help="events or sleep stages of a single night")
     add("--date-order", choices=("dmy", "mdy"), help="how to read a date such as 05/01/2024")
+    add("--version", action="version", version=f"%(prog)s {version()}")
     return parser
 
 
 def _run(arguments: argparse.Namespace) -> bool:
-    files, all_found = _gather(arguments.inputs)
-    names = outputs.distinct_names(files)
-    if arguments.annotations and len(files) > 1:
-        raise InputError(f"--annotations belongs to one night, not {len(files)}. Name one file.")
+    inputs = gather(arguments.inputs)
+    for mark, messages in (("note", inputs.notes), ("error", inputs.errors)):
+        for message in messages:
+            _tell(f"{mark}: {message}")
+    if arguments.annotations and len(inputs.files) > 1:
+        count = len(inputs.files)
+        raise InputError(f"--annotations belongs to one night, not {count}. Name one file.")
+    nights = [[file] for file in inputs.files]
+    if arguments.join:
+        nights = joined(inputs.files, lambda file: _read(file, arguments, labels="skip"))
+        if len(nights) == len(inputs.files) > 1:
+            _tell("note: Nothing was joined: no dated files of one device follow one another.")
+    names = outputs.distinct_names([files[0] for files in nights])
     if arguments.out:
         others = [path for path in (arguments.model, arguments.annotations) if path]
-        outputs.refuse_to_overwrite(arguments.out, names, files + others)
+        outputs.refuse_to_overwrite(arguments.out, names, inputs.files + others)
 
     from apnea_torch._detectors.loading import load_finder  # slow to import; --help need not wait
 
     detector = load_finder(arguments.model)
-    if arguments.out and files:
+    if arguments.out and nights:
         try:
             arguments.out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise unwritable(arguments.out, error) from error
-    kept, failed = [], False
-    with in_forks(lambda i: _score(files[i], names[i], detector, arguments), len(files)) as nights:
+    kept, spans, failed = [], [], False
+    with in_forks(lambda i: _score(nights[i], names[i], detector, arguments), len(nights)) as done:
         if not (arguments.json and sys.stdout.isatty()):  # a bar would tear the streamed list
-            nights = track(nights, "Scoring", len(files))
-        for summary in _printed_as_json(nights) if arguments.json else nights:
+            done = track(done, "Scoring", len(nights))
+        for summary in _printed_as_json(done) if arguments.json else done:
+            spans.append(span_of(summary))
             if summary["error"] is not None:
                 failed = True
                 _tell(f"error: {summary['error']}")
             if arguments.out or not arguments.json:
                 kept.append(summary)
     if not arguments.json:
-        _print_nights([summary for summary in kept if summary["error"] is None])
-    if arguments.out and files:
-        outputs.write_summary(arguments.out, kept)
-        _tell(f"Wrote {arguments.out / outputs.SUMMARY}, with events and a page for each night.")
-    return all_found and not failed
+        print_nights([summary for summary in kept if summary["error"] is None])
+    hints = [] if arguments.join else hints_to_join(spans)
+    for hint in hints:
+        _tell(f"note: {hint}")
+    if arguments.out and nights:
+        _write_overview(arguments.out, kept, inputs, hints)
+    return not (inputs.errors or failed)
 
 
-def _gather(inputs: Sequence[Path]) -> tuple[list[Path], bool]:
-    """Each recording once, in the order given, and whether every folder held some."""
-    files: dict[str, Path] = {}
-    all_found = True
-    for path in inputs:
-        try:
-            found = find_recordings(path) if os.path.isdir(path) else [path]  # noqa: PTH112
-            if not found:
-                raise InputError(f"{path}: no recordings here. Name EDF, WFDB or table files.")
-        except InputError as error:
-            _tell(f"error: {error}")
-            all_found, found = False, []
-        for file in found:
-            files.setdefault(os.path.join(os.path.realpath(file.parent), file.name), file)  # noqa: PTH118
-    return list(files.values()), all_found
+def _read(file: Path, arguments: argparse.Namespace, labels: LabelPolicy) -> Night:
+    return read_night(
+        file,
+        annotations=arguments.annotations,
+        channel=arguments.channel,
+        date_order=arguments.date_order,
+        labels=labels,
+    )
 
 
 def _score(
-    file: Path, name: str, detector: "EventFinder", arguments: argparse.Namespace
+    files: Sequence[Path], name: str, detector: "EventFinder", arguments: argparse.Namespace
 ) -> dict[str, Any]:
     try:
-        night = read_night(
-            file,
-            annotations=arguments.annotations,
-            channel=arguments.channel,
-            date_order=arguments.date_order,
-            labels="read" if arguments.annotations else "try",
-        )
+        parts = [
+            _read(file, arguments, "read" if arguments.annotations else "try") for file in files
+        ]
+        night = join(parts) if len(parts) > 1 else parts[0]
         score = detector.score(night)
-        summary = summarise(file, name, night, score, detector.provenance)
+        summary = summarise(files[0], name, night, score, detector.provenance)
         if arguments.out:
             outputs.write_night(arguments.out, summary, night, score, detector)
     except InputError as error:
-        return failure(file, name, error)
+        return failure(files[0], name, error)
     return summary
+
+
+def _write_overview(
+    out: Path, summaries: Sequence[dict[str, Any]], inputs: Inputs, hints: Sequence[str]
+) -> None:
+    outputs.write_summary(out, summaries)
+    _tell(f"Wrote {out / outputs.SUMMARY}, with events and a page for each night.")
+    if len(summaries) > 1:
+        from apnea_torch._report.index_page import write_index_page
+
+        page = outputs.index_path(out, [summary["name"] for summary in summaries])
+        write_index_page(page, summaries, inputs.errors, inputs.passed_over, hints)
+        _tell(f"Open {page} to see them all.")
 
 
 def _printed_as_json(summaries: Iterator[dict[str, Any]]) -> Iterator[dict[str, Any]]:
@@ -150,33 +165,6 @@ def _printed_as_json(summaries: Iterator[dict[str, Any]]) -> Iterator[dict[str, 
         print("," if i else "", json.dumps(summary, allow_nan=False), sep="\n", end="")
         yield summary
     print("\n]")
-
-
-def _print_nights(summaries: Sequence[dict[str, Any]]) -> None:
-    if not summaries:
-        return
-    rows, remarks = [], defaultdict(list)
-    for summary in summaries:
-        cells = {key: _cell(summary[key]) for key in _COLUMNS}
-        cells["severity"] += "*" if summary["warnings"] else ""
-        rows.append([summary["name"], *cells.values()])
-        for kind, mark in (("warnings", "* warning"), ("notes", "note")):
-            for remark in summary[kind]:
-                remarks[mark, remark].append(summary["name"])
-        if summary["time_basis"] == "sleep":
-            remarks["note", "Rates are per hour of staged sleep."].append(summary["name"])
-    print_table(["Night", *_COLUMNS.values()], rows, text_columns=(0, 2))
-    for (mark, remark), names in sorted(remarks.items()):
-        more = len(names) - _NAMES_IN_A_WARNING
-        who = ", ".join(names[:_NAMES_IN_A_WARNING]) + (f" and {more} more" if more > 0 else "")
-        print(printable(f"{mark}: {who}: {remark}"))
-    print("AHI is estimated from SpO2 alone. This is a research tool, not a diagnosis.")
-
-
-def _cell(value: float | str | None) -> str:
-    if value is None:
-        return "-"
-    return value if isinstance(value, str) else f"{value:.1f}"
 
 
 def _tell(message: str) -> None:

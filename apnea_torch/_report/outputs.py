@@ -4,6 +4,7 @@ import os
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from apnea_torch._detectors.detector import Score
 from apnea_torch._detectors.finder import EventFinder
 from apnea_torch._errors import InputError
 from apnea_torch._files import replacing, write_atomically
+from apnea_torch._io.storage.access import unzipped
 from apnea_torch._night import Night
 from apnea_torch._report.summary import KEYS
 from apnea_torch._report.text import csv_text
@@ -26,6 +28,7 @@ _MARKS = {".csv": b"file,name,ahi,", _PAGE: b'<meta name="generator" content="ap
 
 def distinct_names(files: Sequence[Path]) -> list[str]:
     """Each file's stem; where stems are shared, with its folder or suffix, or else a number."""
+    files = [unzipped(file) for file in files]
     names = [file.stem for file in files]
     for longer in (
         lambda file: f"{file.absolute().parent.name}-{file.stem}",
@@ -71,6 +74,14 @@ def refuse_to_overwrite(out: Path, names: Iterable[str], inputs: Sequence[Path])
         ours_by_name = name.endswith((_EVENT_TABLE, _EVENT_EDF))
         if identity in protected or (among_inputs and not ours_by_name and not _ours(out / name)):
             raise InputError(f"{out / name}: --out would overwrite this file. Name another folder.")
+
+
+def index_path(out: Path, names: Iterable[str]) -> Path:
+    """index.html, or with a number if that is a night's page or a file that we did not write."""
+    taken = set(map(_folded, names))
+    stems = chain(["index"], (f"index-{copy}" for copy in count(2)))
+    pages = (out / (stem + _PAGE) for stem in stems if stem not in taken)
+    return next(page for page in pages if not os.path.lexists(page) or _ours(page))
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

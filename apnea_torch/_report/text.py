@@ -8,6 +8,7 @@ from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_USUAL_WIDTH = 80  # A wider table has one space between its columns instead of two.
 
 
 def printable(text: object) -> str:
@@ -50,12 +51,22 @@ def print_table(
 
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot spell
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    rows = [[printable(cell) for cell in row] for row in rows]
+    columns = zip(header, *rows, strict=False)
+    widths = [max(len(line) for cell in column for line in cell.split("\n")) for column in columns]
+    roomy = sum(widths) + 2 * (len(widths) - 1) <= _USUAL_WIDTH
+    table = Table(
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        pad_edge=False,
+        collapse_padding=True,
+        padding=(0, int(roomy)),
+    )
     for i, heading in enumerate(header):
         text = i in text_columns
         justify: Any = "left" if text else "right"
         table.add_column(Text(heading), justify=justify, overflow="fold", no_wrap=not text)
     for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
+        table.add_row(*map(Text, row))
     Console(width=None if sys.stdout.isatty() else 1000).print(table)
     print()

@@ -1,11 +1,16 @@
 import csv
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
-from datetime import date, time
+from dataclasses import replace
+from datetime import date, datetime, time
+from importlib import metadata
 from itertools import product
 from pathlib import Path
+from urllib.parse import unquote
 
 import edfio
 import numpy as np
@@ -24,7 +29,7 @@ from apnea_torch._report.text import csv_text
 PATIENT = "Zebulon_Quixote"
 
 
-def recording(path, dips=40, hours=5):
+def recording(path, dips=40, hours=5, start=datetime(2024, 1, 5, 22, 30)):
     """Dips of 8 points, five minutes apart, in a file whose header names the patient."""
     spo2 = np.full(int(hours * 3600), 96.0)
     for i in range(dips):
@@ -33,8 +38,8 @@ def recording(path, dips=40, hours=5):
     edfio.Edf(
         [edfio.EdfSignal(spo2, 1, label="SpO2", physical_dimension="%", physical_range=(0, 100))],
         patient=edfio.Patient(name=PATIENT, code=PATIENT),
-        recording=edfio.Recording(startdate=date(2024, 1, 5), additional=[PATIENT]),
-        starttime=time(22, 30),
+        recording=edfio.Recording(startdate=start.date(), additional=[PATIENT]),
+        starttime=start.time(),
     ).write(path)
     return path
 
@@ -126,6 +131,97 @@ def test_a_folder_without_recordings_is_an_error(score, tmp_path):
     assert str(tmp_path) in err
 
 
+def test_files_that_are_passed_over_are_named_in_a_folder_and_in_an_archive(score, tmp_path):
+    for name in ("a.edf", "b.edf"):
+        recording(tmp_path / "nights" / name)
+    (tmp_path / "nights/c.events.csv").write_text("onset,duration\n5,10")
+    (tmp_path / "nights/watch.json").write_text('{"spo2": 95}')
+    archive = shutil.make_archive(tmp_path / "all", "zip", tmp_path / "nights")
+    for source in (tmp_path / "nights", archive):
+        status, out, err = score(source, "--json")
+        assert (status, [night["ahi"] for night in json.loads(out)]) == (0, [8, 8])
+        assert [line.rpartition(": ")[2] for line in err.splitlines()] == [
+            "watch.json",
+            "c.events.csv",
+        ]
+
+
+def test_consecutive_files_are_pointed_out_and_joined_on_request(score, tmp_path):
+    recording(tmp_path / "b.edf", dips=10, hours=2)
+    recording(tmp_path / "a.edf", dips=30, hours=3, start=datetime(2024, 1, 6, 1, 30))
+    recording(tmp_path / "c.edf", start=datetime(2024, 1, 6, 22))
+    _, out, err = score(tmp_path, "--json")
+    assert [night["ahi"] for night in json.loads(out)] == [10, 5, 8]
+    assert "b.edf, a.edf look like one night. Add --join" in err
+    (tmp_path / "d.edf").write_bytes(b"cut off")
+    status, out, err = score(tmp_path, "--json", "--join")
+    night, other, failed = json.loads(out)
+    assert (night["name"], night["ahi"], night["valid_hours"], night["recorded_hours"]) == (
+        "b",
+        8,
+        5,
+        6,
+    )
+    assert night["notes"] == ["Joined 2 files, gaps kept: b, a."]
+    assert (status, other["name"], failed["name"], "--join" in err) == (1, "c", "d", False)
+
+
+@pytest.fixture
+def ranged(score, monkeypatch):
+    """Give the model a range of 4 to 16.5 and an AHI4 of 6.5."""
+
+    class Ranged(Odi):
+        def score(self, night):
+            return replace(super().score(night), ahi_interval=(4.0, 16.5), ahi4=6.5)
+
+    monkeypatch.setattr(loading, "load_finder", lambda path: Ranged())
+
+
+def test_the_range_and_ahi4_are_in_a_table_of_80_columns_and_end_the_summary(
+    score, ranged, tmp_path
+):
+    _, out, _ = score(recording(tmp_path / "night-07.edf"), "--out", tmp_path / "out")
+    assert "night-07 8.0 4.0-16.5 normal to moderate 6.5 8.0" in " ".join(out.split())
+    assert max(map(len, out.splitlines())) <= 80
+    (row,) = rows_of(tmp_path / "out/summary.csv")
+    assert list(row.items())[-3:] == [
+        ("error", ""),
+        ("ahi4", "6.5"),
+        ("severity_range", "normal to moderate"),
+    ]
+    assert row["severity"] == "mild"
+
+
+def test_the_index_lists_the_nights_by_date_with_links_and_failures(score, ranged, tmp_path):
+    recording(tmp_path / "a #1 <b>.edf", start=datetime(2024, 2, 1, 23))
+    recording(tmp_path / "anonymised.edf", start=datetime(1985, 1, 1))
+    recording(tmp_path / "z.edf", dips=60, hours=6)
+    (tmp_path / "bad.edf").write_bytes(b"cut off")
+    (tmp_path / "lost.events.csv").write_text("onset,duration\n5,10")
+    score(tmp_path, "--out", tmp_path / "out")
+    page = (tmp_path / "out/index.html").read_text()
+    links = [unquote(link) for link in re.findall(r'<a href="([^#"]+)"', page)]
+    assert links == ["z.html", "a #1 <b>.html", "anonymised.html"]
+    assert all((tmp_path / "out" / link).is_file() for link in links)
+    text = " ".join(re.sub("<[^>]*>", " ", page).split())
+    assert "z 5 Jan 2024, 22:30 10.0 4.0 to 16.5 normal to moderate 6.5 10.0 10.0 6.0" in text
+    assert all(part in text for part in ("a #1 &lt;b&gt;", "bad.edf: it has no EDF", "lost.events"))
+    assert "1985" not in text
+
+
+def test_the_index_takes_the_place_of_no_night_and_of_no_users_page(score, tmp_path):
+    files = [recording(tmp_path / name) for name in ("Index.edf", "b.edf")]
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/index-2.html").write_text("mine")
+    for _ in range(2):
+        assert "index-3.html" in score(*files, "--out", tmp_path / "out")[2]
+    assert (tmp_path / "out/index-2.html").read_text() == "mine"
+
+
+def test_the_version_is_printed(score):
+    assert score("--version") == (0, f"apnea-score {metadata.version('apnea-torch')}\n", "")
+
+
 def test_both_event_files_hold_the_events_on_the_recordings_clock(score, tmp_path):
     file = recording(tmp_path / "a.edf")
     score(file, recording(tmp_path / "quiet.edf", dips=0), "--out", tmp_path / "out")
@@ -172,7 +268,7 @@ def test_nights_with_one_stem_keep_their_own_outputs(score, tmp_path):
 def test_the_longest_file_names_still_get_outputs(score, tmp_path):
     files = [recording(tmp_path / f"{'é' * 124}{i}.edf") for i in range(2)]
     assert score(*files, "--out", tmp_path / "out")[0] == 0
-    assert len(contents(tmp_path / "out")) == 7
+    assert len(contents(tmp_path / "out")) == 8
 
 
 NAME_PARTS = (["/x/", "/X/", "/y/x/", "/y/"], ["a", "A", "x-a", "a-2", "a-edf"], [".edf", ".csv"])

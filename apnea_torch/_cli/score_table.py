@@ -1,0 +1,71 @@
+"""The table that apnea-score prints, and the remarks below it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from apnea_torch._report.text import print_table, printable
+
+_COLUMNS = {
+    "name": "Night",
+    "ahi": "AHI",
+    "range": "Range",
+    "severity": "Severity",
+    "ahi4": "AHI4",
+    "odi3": "ODI3",
+    "odi4": "ODI4",
+    "t90_percent": "T90\n%",
+    "lowest_spo2": "Low\nSpO2",
+    "hypoxic_burden": "Hypox.\nburden",
+    "valid_hours": "Valid\nhours",
+}
+_TEXT = ("name", "severity")
+_OF_SOME_MODELS = ("range", "ahi4")
+_NAMES_IN_A_WARNING = 5
+
+
+def print_nights(summaries: Sequence[dict[str, Any]]) -> None:
+    if not summaries:
+        return
+    nights = [summary | _composed(summary) for summary in summaries]
+    keys = [
+        key
+        for key in _COLUMNS
+        if key not in _OF_SOME_MODELS or any(night[key] is not None for night in nights)
+    ]
+    print_table(
+        [_COLUMNS[key] for key in keys],
+        [[_cell(night[key]) for key in keys] for night in nights],
+        text_columns=[keys.index(key) for key in _TEXT],
+    )
+    _print_remarks(summaries)
+    print("AHI is estimated from SpO2 alone. This is a research tool, not a diagnosis.")
+
+
+def _composed(summary: dict[str, Any]) -> dict[str, str | None]:
+    low, high = summary["ahi_low"], summary["ahi_high"]
+    severity = _cell(summary["severity_range"] or summary["severity"])
+    return {
+        "range": None if low is None else f"{low:.1f}-{high:.1f}",
+        "severity": severity + ("*" if summary["warnings"] else ""),
+    }
+
+
+def _print_remarks(summaries: Sequence[dict[str, Any]]) -> None:
+    remarks = defaultdict(list)
+    for summary in summaries:
+        for kind, mark in (("warnings", "* warning"), ("notes", "note")):
+            for remark in summary[kind]:
+                remarks[mark, remark].append(summary["name"])
+        if summary["time_basis"] == "sleep":
+            remarks["note", "Rates are per hour of staged sleep."].append(summary["name"])
+    for (mark, remark), names in sorted(remarks.items()):
+        more = len(names) - _NAMES_IN_A_WARNING
+        who = ", ".join(names[:_NAMES_IN_A_WARNING]) + (f" and {more} more" if more > 0 else "")
+        print(printable(f"{mark}: {who}: {remark}"))
+
+
+def _cell(value: float | str | None) -> str:
+    if value is None:
+        return "-"
+    return value if isinstance(value, str) else f"{value:.1f}"
