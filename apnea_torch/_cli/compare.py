@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from apnea_torch._cli.errors import plain_errors
-from apnea_torch._cli.version import version_line
 from apnea_torch._report.text import print_table, printable
+from apnea_torch._version import version
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("sweep", type=Path, metavar="SWEEP_DIR", help="a folder with runs in it, at any depth")
     add("--out", type=Path, metavar="DIR", help="where to write (default: SWEEP_DIR)")
-    add("--version", action="version", version=version_line(parser.prog))
+    add("--version", action="version", version=f"%(prog)s {version()}")
     return parser
 
 

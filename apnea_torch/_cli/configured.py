@@ -22,10 +22,10 @@ from apnea_torch._cli.hydra_mends import hydra_arguments, mended_hydra
 from apnea_torch._cli.own_code import code_folders, importing_from, unshadowed
 from apnea_torch._cli.paths import quote_paths
 from apnea_torch._cli.pipes import outlive_readers
-from apnea_torch._cli.version import version_line
 from apnea_torch._errors import InputError
 from apnea_torch._runs.config import Settings, plain_settings
 from apnea_torch._runs.sweeps import register_resolvers
+from apnea_torch._version import version
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it alongside.
@@ -42,7 +42,7 @@ def run_configured(name: str, job: Callable[[Settings, Path], Any]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # otherwise Hydra prints the errors caught here itself
     with plain_errors(), _as_input_errors(), mended_hydra():
         if "--version" in sys.argv[1:]:
-            print(version_line(f"apnea-{name}"))
+            print(f"apnea-{name} {version()}")
             raise SystemExit(0)
         given = hydra_arguments()
         folders = code_folders(given.config_dir)

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from apnea_torch._cli.errors import plain_errors
-from apnea_torch._cli.version import version_line
 from apnea_torch._errors import InputError
 from apnea_torch._files import write_atomically
 from apnea_torch._progress import track
+from apnea_torch._version import version
 
 if TYPE_CHECKING:
     from apnea_torch.kcomplex import Eeg
@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Find K-complexes in EEG with shapelets. A research tool, not a diagnosis.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=version_line(parser.prog))
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version()}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     adders = {}
     for name, run, parent, summary in (
