@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 
@@ -6,6 +7,8 @@ import pytest
 
 from apnea_torch._cli.configured import CONF
 from apnea_torch._runs.launch import _started_by_others
+from tests.runs.test_python_interface import same_weights
+from tests.runs.test_resume import unfinished
 
 TWO = ["trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2"]
 
@@ -21,9 +24,13 @@ def test_two_processes_match_one_also_in_a_sweep(trained, small, tmp_path):
         "classifier.optimizer=adamw,scg",
         f"hydra.sweep.dir={tmp_path}",
     ]
-    done = train("-m", *small, *TWO, *sweep)
+    # The first job finds the work of one process, stopped after its last epoch.
+    resumed = shutil.copytree(trained, tmp_path / "0", ignore=shutil.ignore_patterns("tensorboard"))
+    unfinished(resumed)
+    done = train("-m", *small, *TWO, *sweep, "hydra.sweep.subdir=${hydra.job.num}")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("The run is in") == 2
+    assert same_weights(resumed / "model.safetensors", trained / "model.safetensors")
 
     one = json.loads((trained / "metrics.json").read_text())
     for path in tmp_path.glob("*/metrics.json"):

@@ -4,8 +4,14 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 
-from apnea_torch._cache import exclusive
+from apnea_torch._cache import Cache, exclusive
+from apnea_torch._cohorts.cohort import Cohort
+from apnea_torch._cohorts.records import read_records
+from apnea_torch._cohorts.synthetic import synthetic
+from apnea_torch.training import Convolutional, Ksvd, Mdcs, Mlp
+from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.tensorboard import Board
 
 PER_EPOCH = ("training_loss", "auc", "accuracy", "rate", "second")  # beside the validation loss
@@ -61,6 +67,53 @@ def finished(trained, tmp_path):
     return shutil.copytree(trained, tmp_path / "run")
 
 
+def unfinished(folder):
+    """As a kill after the last epoch leaves it. Returns the model that was to come."""
+    model = (folder / "model.safetensors").read_bytes()
+    for name in ("model.safetensors", "metrics.json"):
+        (folder / name).unlink()
+    return model
+
+
+def test_an_upgrade_keeps_the_finished_stages(finished, command, small, monkeypatch, capsys):
+    model = unfinished(finished)
+    monkeypatch.setattr("apnea_torch.training._engine.stages.source_digest", lambda *_: "newer")
+    command("train", finished, *small, "classifier.epochs=3")
+    said = capsys.readouterr().err
+    assert "Reusing the dictionary" in said
+    assert "from its last epoch" in said
+    assert (finished / "model.safetensors").read_bytes() == model
+
+
+@pytest.mark.parametrize("stamp", [{}, {"built_on": "another dictionary"}], ids=["0.1.0", "other"])
+def test_a_network_built_on_other_or_unknown_inputs_is_not_continued(
+    finished, command, small, stamp
+):
+    model, path = unfinished(finished), finished / "checkpoints" / "classifier.ckpt"
+    checkpoint = torch.load(path)
+    del checkpoint["built_on"]
+    for weights in checkpoint["callbacks"]["EpochKeeper"]["best_weights"].values():
+        weights.neg_()
+    torch.save(checkpoint | stamp, path)
+    command("train", finished, *small, "classifier.epochs=3")
+    assert (finished / "model.safetensors").read_bytes() == model
+
+
+@pytest.mark.parametrize(
+    "mode",
+    [
+        Mdcs(learner=Ksvd(1), classifier=Mlp(epochs=1, steps=2)),
+        Convolutional(epochs=1, steps=1, batch_size=1),
+    ],
+    ids=["mlp", "convolutional"],
+)
+def test_a_networks_checkpoint_knows_its_nights(mode, tmp_path, capsys):
+    records, _ = read_records(synthetic(5, 1.5), Cache(tmp_path), 1)
+    for train, continued in ((records[:3], False), (records[:3], True), (records[1:4], False)):
+        mode.fit(Cohort(train, records[3:]), Run(tmp_path / "run", Cache(tmp_path)))
+        assert ("from its last epoch" in capsys.readouterr().err) == continued
+
+
 def test_a_finished_run_is_left_as_it_is(finished, command, small):
     before = contents(finished)
     command("train", finished, *small, "classifier.epochs=3", "trainer=cpu")
@@ -94,9 +147,7 @@ def test_two_runs_cannot_share_a_folder(refusal, tmp_path):
 
 
 def test_a_full_disk_gives_a_clear_error_and_loses_nothing(finished, command, refusal, small):
-    model = (finished / "model.safetensors").read_bytes()
-    for name in ("model.safetensors", "metrics.json"):
-        (finished / name).unlink()
+    model = unfinished(finished)
     before, write = contents(finished / "checkpoints"), Path.write_bytes
 
     def fill_up(path, content):

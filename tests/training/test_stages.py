@@ -1,10 +1,12 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 
-from apnea_torch._cache import Cache
+from apnea_torch._cache import Cache, write_arrays
+from apnea_torch.training._engine import stages
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.stages import Stage
 
@@ -52,6 +54,37 @@ def test_other_inputs_never_hit_the_entry(tmp_path, change):
     count(tmp_path, "a", taken, **same)
     count(tmp_path, "a", taken, **same | change)
     assert len(taken) == 10
+
+
+@pytest.mark.parametrize("changed", ["source_digest", "kernel_path"])
+def test_a_run_keeps_a_finished_stage_that_the_cache_would_not_give(tmp_path, monkeypatch, changed):
+    taken = []
+    count(tmp_path, "first", taken)
+    count(tmp_path, "run", taken)  # from the cache
+    monkeypatch.setattr(stages, changed, lambda *_: "another")
+    assert (count(tmp_path, "run", taken), len(taken)) == (15, 5)
+    assert (count(tmp_path, "other", taken), len(taken)) == (15, 10)
+
+
+@pytest.mark.parametrize(
+    ("changed", "rest"), [("kernel_path", [4, 5]), ("source_digest", [1, 2, 3, 4, 5])]
+)
+def test_half_a_stage_goes_on_on_other_hardware_but_not_in_other_code(
+    tmp_path, monkeypatch, changed, rest
+):
+    with pytest.raises(StoppedError):
+        count(tmp_path, "run", [], stop=4)
+    monkeypatch.setattr(stages, changed, lambda *_: "another")
+    taken = []
+    assert (count(tmp_path, "run", taken), taken) == (15, rest)
+    assert (tmp_path / "cache" / "dictionaries").exists() == (len(rest) == 5)
+
+
+def test_a_stage_that_the_first_release_finished_is_kept_and_then_knows_its_inputs(tmp_path):
+    old = {"total": np.array([99.0]), "values": np.ones(5)}
+    write_arrays(tmp_path / "run" / f"sum-{'0' * 32}.safetensors", old)
+    assert count(tmp_path, "run", []) == 99
+    assert count(tmp_path, "run", [], inputs=("b",)) == count(tmp_path, "other", []) == 15
 
 
 def test_a_damaged_entry_is_computed_again(tmp_path):

@@ -18,13 +18,18 @@ _CHUNK = 8192
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """This rank's share of the feature vectors (n, K) and their labels (n,)."""
+    """This rank's share of the feature vectors (n, K) and their labels (n,).
+
+    Attributes:
+        origin: What all ranks' features were made from. Unlike them, it does not round by device.
+    """
 
     values: Tensor
     labels: Tensor
     n_classes: int
     ranks: Ranks
     classes: tuple[str, ...] = ()
+    origin: tuple[object, ...] = ()
 
     @cached_property
     def class_sizes(self) -> Tensor:

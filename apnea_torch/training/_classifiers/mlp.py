@@ -62,6 +62,7 @@ class Mlp(Classifier):
         )
         batches = BalancedBatches(train, self.batch_size)
         feed = Feed(
+            inputs=(self, train.origin, tuning.origin),
             draw=batches.draw,
             steps=self.steps,
             segments=batches.each * train.n_classes,

@@ -80,7 +80,10 @@ class Dictionary:
                         task.at_once(seed, run)
 
         tags = [f"dictionary/error_{name}" for name in names]
-        stage = Stage("dictionary", (self, learner, signals, labels), tags, steps)
+        if learner.resumable:
+            stage = Stage("dictionary", (self, learner), tags, steps, (signals, labels))
+        else:
+            stage = Stage("dictionary", (self, learner, signals, labels), tags, steps)
         return stage.compute(run, advance)["atoms"]
 
 

@@ -12,6 +12,9 @@ class Feed:
     """This rank's batches. Drawing them needs no loader, so the data can stay on the device.
 
     Attributes:
+        inputs: All that the network is built on besides the seed: settings, the data's hashes and
+            any weights that it starts from. They must be the same on any hardware and for any
+            number of ranks. A checkpoint that was built on others is not continued.
         draw: A training batch, from a generator on the CPU that is its own for each epoch and rank.
         steps: Batches in an epoch.
         segments: Segments of signal in a training batch.
@@ -19,6 +22,7 @@ class Feed:
         classes: The names of the rows of the confusion matrix.
     """
 
+    inputs: Sequence[object]
     draw: Callable[[torch.Generator], Any]
     steps: int
     segments: int

@@ -2,14 +2,18 @@
 
 import inspect
 import uuid
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from apnea_torch._cache import digest
+from apnea_torch.training._engine.ranks import Ranks
+
+_CHUNK = 8192
 
 
 def attributes(part: object) -> dict[str, Any]:
@@ -50,4 +54,26 @@ def fingerprint(value: object) -> str:
     ours = any(base.__module__.startswith("apnea_torch.") for base in type(value).__mro__)
     if isinstance(value, np.ndarray) or not ours:
         return digest(value)
-    return digest(type(value).__qualname__, foreign_code(value), fingerprint(attributes(value)))
+    return digest(type(value).__qualname__, foreign_code(value), fingerprint(_chosen(value)))
+
+
+def _chosen(part: object) -> dict[str, Any]:
+    """Without the settings at their defaults, so that a release may add one and disturb no run."""
+    chosen = attributes(part)
+    for field in fields(part) if is_dataclass(part) else ():
+        comparable = field.name in chosen and field.default is not MISSING
+        if comparable and fingerprint(chosen[field.name]) == fingerprint(field.default):
+            del chosen[field.name]
+    return chosen
+
+
+def sample_checksum(signals: Tensor, labels: Tensor, ranks: Ranks) -> str:
+    """Of all ranks' signals, however they are shared out: each class's sums of bit patterns."""
+    sums: dict[int, Any] = {}
+    for label in labels.unique().tolist():
+        chunks = zip(signals.split(_CHUNK), labels.split(_CHUNK), strict=True)
+        bits = (rows[own == label].float().view(torch.int32) for rows, own in chunks)
+        sums[label] = sum(part.sum(dim=0).cpu().numpy() for part in bits)
+    shares = ranks.gather(sums)
+    classes = sorted({label for share in shares for label in share})
+    return digest(classes, *(sum(share.get(label, 0) for share in shares) for label in classes))

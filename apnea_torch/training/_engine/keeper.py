@@ -31,11 +31,12 @@ class EpochKeeper(Checkpoint):
         name: str,
         feed: Feed,
         path: Path,
+        built_on: str,
         patience: int | None,
         tick: Callable[[float], None],
     ) -> None:
         self.run, self.name, self.feed = run, name, feed
-        self.path, self.patience, self.tick = path, patience, tick
+        self.path, self.built_on, self.patience, self.tick = path, built_on, patience, tick
         self.best_loss, self.waited = math.inf, 0
         self.best_weights: dict[str, Tensor] | None = None
         self._losses: list[Tensor] = []
@@ -48,6 +49,9 @@ class EpochKeeper(Checkpoint):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
+
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["built_on"] = self.built_on
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         # Lightning answers SIGTERM by exiting with status 0, before submitit can requeue the job.

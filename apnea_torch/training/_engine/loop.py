@@ -21,6 +21,7 @@ from apnea_torch._files import write_atomically
 from apnea_torch._progress import progress
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.feed import Feed
+from apnea_torch.training._engine.fingerprint import fingerprint
 from apnea_torch.training._engine.keeper import EpochKeeper
 from apnea_torch.training._engine.module import ClassifyingModule
 
@@ -34,10 +35,17 @@ def fit_network(
     best weights; without, keep the last. Seed torch before making the module.
     """
     ranks, path = run.ranks, run.checkpoints / f"{name}.ckpt"
-    resumes = ranks.from_leader(lambda: _is_readable(path))
-    run.say(f"Training the {name}" + (", from its last epoch." if resumes else "."))
+    shapes = {key: tuple(tensor.shape) for key, tensor in module.state_dict().items()}
+    built_on = fingerprint((run.seed, feed.inputs, feed.steps, epochs, patience, shapes))
+    resumes = ranks.from_leader(lambda: _built_on(path) == built_on)
+    if resumes:
+        run.say(f"Training the {name}, from its last epoch.")
+    elif path.exists():
+        run.say(f"Training the {name} afresh: its checkpoint is not known to fit these inputs.")
+    else:
+        run.say(f"Training the {name}.")
     with progress(name.capitalize(), epochs) as tick, _quietly():
-        keeper = EpochKeeper(run, name, feed, path, patience, tick)
+        keeper = EpochKeeper(run, name, feed, path, built_on, patience, tick)
         options: dict[str, Any] = {"callbacks": [], "logger": [], **run.lightning}
         callbacks = [*options.pop("callbacks"), keeper]
         # The ranks exist already: with these environments Lightning starts no process itself.
@@ -111,10 +119,9 @@ class _AtomicCheckpoints(TorchCheckpointIO):
         return torch.load(path, map_location="cpu", weights_only=True)
 
 
-def _is_readable(path: Path) -> bool:
-    """Starting again gives the same network, so a damaged checkpoint costs only time."""
+def _built_on(path: Path) -> str | None:
+    """None for a damaged checkpoint and one of release 0.1.0. Starting again costs only time."""
     try:
-        _AtomicCheckpoints().load_checkpoint(path)
+        return _AtomicCheckpoints().load_checkpoint(path).get("built_on")
     except (OSError, RuntimeError, EOFError, ValueError, pickle.UnpicklingError):
-        return False
-    return True
+        return None

@@ -1,8 +1,13 @@
-"""Long, stepwise computations that are checkpointed as they go and cached when they end."""
+"""The stages of a run, each stored under a hash of the inputs that it was built on.
+
+A run's checkpoints outlive a change of hardware or release, since later stages rest on them. The
+cache, which runs share, holds only what this code would compute again on this hardware.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -10,11 +15,25 @@ from torch import Tensor
 
 from apnea_torch._cache import Arrays, digest, read_arrays, source_digest, write_arrays
 from apnea_torch._progress import progress
+from apnea_torch.sparse._paths import kernel_path
 from apnea_torch.training._engine.context import Run
-from apnea_torch.training._engine.fingerprint import fingerprint
+from apnea_torch.training._engine.fingerprint import fingerprint, sample_checksum
 
 State = dict[str, Tensor]
 Record = Callable[[float, State], None]
+_BOOKKEEPING = ("values", "code", "cache_key")
+
+
+def once(run: Run, name: str, inputs: Sequence[object], compute: Callable[[], Tensor]) -> Tensor:
+    """A stage of one step, on the CPU. All ranks compute it, and get the leading rank's result."""
+    checkpoint = _checkpoint(run, name, inputs)
+    stored = run.ranks.from_leader(lambda: read_arrays(checkpoint))
+    if stored is None:
+        computed = {"result": compute().cpu().numpy()}
+        if run.ranks.leads:
+            write_arrays(checkpoint, computed)
+        stored = run.ranks.from_leader(lambda: computed)
+    return torch.tensor(stored["result"])
 
 
 @dataclass(frozen=True)
@@ -22,15 +41,17 @@ class Stage:
     """`steps` steps for each of `tags`, which name their curves in TensorBoard.
 
     Attributes:
-        inputs: All that the result depends on besides the run's seed: tensors and settings.
-            Leave out `steps` if a longer computation continues a shorter one; `compute` may then
-            return the state of a later step than was asked for.
+        inputs: All that the result depends on besides the run's seed and `sample`: tensors and
+            settings, the same on any hardware. Leave out `steps` if a longer computation continues
+            a shorter one; `compute` may then return the state of a later step than was asked for.
+        sample: Signals and labels of which each rank holds a share.
     """
 
     name: str
     inputs: Sequence[object]
     tags: Sequence[str]
     steps: int
+    sample: tuple[Tensor, Tensor] | None = None
 
     def compute(self, run: Run, advance: Callable[[int, State, Record], None]) -> State:
         """The final state, on the CPU.
@@ -38,16 +59,10 @@ class Stage:
         `advance(done, state, record)` goes on from step `done` and calls `record(value, state)`
         after every step. The state is empty when nothing is done.
         """
-        key = self._key(run)
+        whole_sample = self.sample and sample_checksum(*self.sample, run.ranks)
+        checkpoint = _checkpoint(run, self.name, (self.inputs, whole_sample))
+        key = self._cache_key(run, checkpoint)
         cached = run.cache.path("dictionaries", key)
-        checkpoint = run.checkpoints / f"{self.name}-{key}.safetensors"
-        total = self.steps * len(self.tags)
-
-        def furthest() -> Arrays:
-            found = filter(None, map(read_arrays, (cached, checkpoint)))
-            return max(
-                found, key=lambda arrays: len(arrays["values"]), default={"values": np.zeros(0)}
-            )
 
         def record(value: float, state: State) -> None:
             latest.update({name: tensor.cpu().numpy().copy() for name, tensor in state.items()})
@@ -58,28 +73,72 @@ class Stage:
             tick(1)
 
         with run.cache.claim("dictionaries", key) if run.ranks.leads else nullcontext():
-            latest = run.ranks.from_leader(furthest)
-            done = min(len(latest["values"]), total)
+            latest = run.ranks.from_leader(lambda: self._furthest(checkpoint, cached, key))
+            done = min(_steps_in(latest), self._total)
+            if not _says(latest, "cache_key", key):
+                latest.pop("cache_key", None)  # begun elsewhere, so no other run would get this
             for step in range(done):
                 self._log(run, step, latest["values"][step])
-            if done == total:
+            if done == self._total:
                 run.say(f"Reusing the {self.name} learned before.")
             else:
                 run.say(f"Learning the {self.name}" + (f", from step {done}." if done else "."))
-                with progress(self.name.capitalize(), total - done) as tick:
+                with progress(self.name.capitalize(), self._total - done) as tick:
                     advance(done, _tensors(latest), record)
-            if run.ranks.leads and (done < total or read_arrays(cached) is None):
-                write_arrays(cached, latest)
+            homes = (checkpoint, cached) if "cache_key" in latest else (checkpoint,)
+            for path in homes if run.ranks.leads else ():
+                if _steps_in(read_arrays(path)) < self._total:
+                    write_arrays(path, latest)
         return _tensors(latest)
 
-    def _key(self, run: Run) -> str:
-        code = source_digest("sparse", "training")
-        own = digest(self.name, run.seed, run.ranks.device.type, code, fingerprint(self.inputs))
+    @property
+    def _total(self) -> int:
+        return self.steps * len(self.tags)
+
+    def _furthest(self, checkpoint: Path, cached: Path, key: str) -> Arrays:
+        own = read_arrays(checkpoint) or self._finished_by_first_release(checkpoint.parent)
+        if own and _steps_in(own) >= self._total:
+            return own
+        if own and not _says(own, "code", _code()):  # it may mean something else by its state
+            own = None
+        fresh = {"values": np.zeros(0), "code": _bytes(_code()), "cache_key": _bytes(key)}
+        return max(filter(None, (read_arrays(cached), own, fresh)), key=_steps_in)
+
+    def _finished_by_first_release(self, folder: Path) -> Arrays | None:
+        """Release 0.1.0 hid a stage's inputs, but the folder's settings and data were checked."""
+        if any(folder.glob(f"{self.name}.*.safetensors")):
+            return None
+        found = map(read_arrays, sorted(folder.glob(f"{self.name}-*.safetensors")))
+        return next((arrays for arrays in found if _steps_in(arrays) >= self._total), None)
+
+    def _cache_key(self, run: Run, checkpoint: Path) -> str:
+        device = run.ranks.device
+        own = (checkpoint.name, _code(), device.type, kernel_path(device), fingerprint(self.sample))
         return digest(run.ranks.gather(own))
 
     def _log(self, run: Run, step: int, value: float) -> None:
         run.board.scalar(self.tags[step // self.steps], value, step % self.steps + 1)
 
 
+def _checkpoint(run: Run, name: str, inputs: Sequence[object]) -> Path:
+    return run.checkpoints / f"{name}.{fingerprint((run.seed, inputs))}.safetensors"
+
+
+def _code() -> str:
+    return source_digest("sparse", "training")
+
+
+def _steps_in(arrays: Arrays | None) -> int:
+    return len(arrays["values"]) if arrays else 0
+
+
+def _bytes(text: str) -> np.ndarray:
+    return np.frombuffer(text.encode(), np.uint8)
+
+
+def _says(arrays: Arrays, name: str, text: str) -> bool:
+    return name in arrays and arrays[name].tobytes() == text.encode()
+
+
 def _tensors(arrays: Arrays) -> State:
-    return {name: torch.tensor(array) for name, array in arrays.items() if name != "values"}
+    return {name: torch.tensor(a) for name, a in arrays.items() if name not in _BOOKKEEPING}

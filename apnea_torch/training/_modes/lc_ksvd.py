@@ -61,7 +61,8 @@ class LcKsvd(SparseMode):
                 sharded=run.ranks.size > 1,
             )
 
-        inputs = (self.learner, sparsity, weights, first, signals, labels)
+        shares = (self.consistency, self.classification)  # the weights round by device
+        inputs = (self.learner, sparsity, shares, first, signals, labels)
         tags = ["dictionary/error_with_labels"]
         stage = Stage("label-consistent dictionary", inputs, tags, self.learner.iterations)
         stacked = stage.compute(run, advance)["atoms"]

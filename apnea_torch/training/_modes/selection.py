@@ -4,6 +4,7 @@ import time
 from abc import abstractmethod
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from apnea_torch._detectors.coded.sparse_classifier import Encoder
@@ -11,7 +12,9 @@ from apnea_torch._errors import InputError
 from apnea_torch._settings import CountOrShare, count_of
 from apnea_torch.sparse import omp
 from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.fingerprint import sample_checksum
 from apnea_torch.training._engine.sampling import Pool
+from apnea_torch.training._engine.stages import once
 from apnea_torch.training._measures.base import Measure, scores_of
 from apnea_torch.training._measures.binary import Dcaf
 from apnea_torch.training._measures.coded import Coded
@@ -49,11 +52,19 @@ class _Selection(SparseMode):
             )
         atoms = self.dictionary.learn(self.learner, pool, run)
         signals, labels = pool.sample(self.per_class, run)
-        codes = omp(signals, atoms, self.dictionary.nonzeros)
-        coded = Coded(signals, atoms.to(signals), codes, labels, len(pool.classes), run.ranks.total)
-        started = time.perf_counter()
-        scores = scores_of(self.measure, coded, run.seed_for("measure")).cpu()
-        seconds = time.perf_counter() - started
+
+        def measured() -> Tensor:
+            """The scores, and last the seconds that they took."""
+            codes, classes = omp(signals, atoms, self.dictionary.nonzeros), len(pool.classes)
+            coded = Coded(signals, atoms.to(signals), codes, labels, classes, run.ranks.total)
+            started = time.perf_counter()
+            scores = scores_of(self.measure, coded, run.seed_for("measure")).cpu().double()
+            return torch.cat([scores, scores.new_tensor([time.perf_counter() - started])])
+
+        # On other hardware, rounding could swap two atoms under a classifier that is half trained.
+        sample = sample_checksum(signals, labels, run.ranks)
+        result = once(run, "ranking", (self.measure, self.dictionary, atoms, sample), measured)
+        scores, seconds = result[:-1], float(result[-1])
         scores, order = scores.sort(descending=True, stable=True)
         run.findings["ranking"] = {
             "scores": scores.tolist(),

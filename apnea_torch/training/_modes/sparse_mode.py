@@ -1,6 +1,7 @@
 """The one way from labelled signals to a model. The papers' modes differ only in their encoder."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 import torch
@@ -19,7 +20,9 @@ from apnea_torch.training._classifiers.mlp import Mlp
 from apnea_torch.training._dictionaries.dictionary import Dictionary
 from apnea_torch.training._dictionaries.learners import Ksvd, Learner, checked_atoms
 from apnea_torch.training._engine.context import Run
+from apnea_torch.training._engine.fingerprint import sample_checksum
 from apnea_torch.training._engine.sampling import Pool, SegmentPool, VectorPool
+from apnea_torch.training._engine.stages import once
 from apnea_torch.training._modes.base import Mode
 from apnea_torch.training._modes.window_readout import fit_readout
 
@@ -53,7 +56,7 @@ class SparseMode(Mode):
             atoms = self.learn_atoms(signals, labels, run.seed_for("dictionary"))
             return checked_atoms(atoms, self, signals).cpu()
 
-        atoms = run.ranks.from_leader(learn)
+        atoms = once(run, "atoms", (self, signals, labels), lambda: run.ranks.from_leader(learn))
         return Encoder.whole(atoms, min(self.dictionary.nonzeros, len(atoms)))
 
     def fit(self, cohort: Cohort, run: Run) -> WindowDetector:
@@ -66,7 +69,7 @@ class SparseMode(Mode):
         return fit_readout(detector, cohort.tuning, run)
 
     def fit_vectors(self, train: Examples, tuning: Examples, run: Run) -> VectorModel:
-        projection = _principal_components(train) if train.components else None
+        projection = _principal_components(train, run) if train.components else None
         pools = VectorPool.of(train, projection), VectorPool.of(tuning, projection)
         return VectorModel(self._fit_classifier(*pools, run), projection)
 
@@ -83,14 +86,19 @@ class SparseMode(Mode):
 
         signals, labels = train.sample(self.per_class, run)
         coefficients = encoder.coefficients(signals)
+        origin = (encoder, sample_checksum(signals, labels, run.ranks))
         del signals
-        encoder = replace(encoder, scale=_typical(coefficients, run))
+        scale = once(run, "scale", origin, partial(_typical, coefficients, run))
+        encoder = replace(encoder, scale=float(scale) or 1.0)
         values = encoder.features(coefficients)
-        examples = Features(values, labels, len(train.classes), run.ranks, train.classes)
+        examples = Features(values, labels, len(train.classes), run.ranks, train.classes, origin)
         del coefficients
         signals, labels = tuning.sample(self.per_class, run)
         held_out = replace(
-            examples, values=encoder.features(encoder.coefficients(signals)), labels=labels
+            examples,
+            values=encoder.features(encoder.coefficients(signals)),
+            labels=labels,
+            origin=(encoder, sample_checksum(signals, labels, run.ranks)),
         )
 
         torch.manual_seed(run.seed_for("classifier weights"))
@@ -106,19 +114,24 @@ class SparseMode(Mode):
         return replace(model, threshold=threshold)
 
 
-def _typical(coefficients: Tensor, run: Run) -> float:
+def _typical(coefficients: Tensor, run: Run) -> Tensor:
     """The mean size of an active coefficient."""
     size = sum(chunk.abs().sum(dtype=torch.float64) for chunk in coefficients.split(65536))
     count = run.ranks.total(coefficients.count_nonzero()).clamp_min(1)
-    return float(run.ranks.total(torch.as_tensor(size)) / count) or 1.0
+    return run.ranks.total(torch.as_tensor(size)) / count
 
 
-def _principal_components(examples: Examples) -> Projection:
+def _principal_components(examples: Examples, run: Run) -> Projection:
     vectors = torch.from_numpy(examples.vectors).double()
     if (examples.components or 0) > min(vectors.shape):
         raise InputError(
             f"data.components={examples.components} is more than {len(vectors)} training vectors "
             f"of length {vectors.shape[1]} can give. Lower it."
         )
-    axes = torch.linalg.eigh(vectors.T.cov())[1].T.flip(0)
-    return Projection(vectors.mean(dim=0).float(), axes[: examples.components].float())
+
+    def mean_and_axes() -> Tensor:
+        axes = torch.linalg.eigh(vectors.T.cov())[1].T.flip(0)[: examples.components]
+        return torch.cat([vectors.mean(dim=0, keepdim=True), axes]).float()
+
+    found = once(run, "projection", (examples.vectors, examples.components), mean_and_axes)
+    return Projection(found[0], found[1:])

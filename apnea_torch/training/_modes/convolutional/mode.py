@@ -75,6 +75,7 @@ class Convolutional(Architecture, Mode):
         size, crops = max(self.batch_size // run.ranks.size, 1), Crops(train)
         generator = torch.Generator().manual_seed(run.seed_for("convolutional validation"))
         feed = Feed(
+            inputs=(self, [[r.content_id for r in part] for part in (cohort.train, cohort.tuning)]),
             draw=lambda generator: crops.draw(size, generator, augment=self.augment),
             steps=self.steps,
             segments=size * CROP,
