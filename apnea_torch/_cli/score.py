@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,6 +11,7 @@ from apnea_torch._cli.errors import plain_errors
 from apnea_torch._cli.forked import in_forks
 from apnea_torch._cli.score_inputs import Inputs, gather, hints_to_join, joined, span_of
 from apnea_torch._cli.score_table import print_nights
+from apnea_torch._cli.version import version_line
 from apnea_torch._errors import InputError
 from apnea_torch._files import unwritable
 from apnea_torch._io.joining import join
@@ -21,7 +21,6 @@ from apnea_torch._progress import track
 from apnea_torch._report import outputs
 from apnea_torch._report.summary import failure, summarise
 from apnea_torch._report.text import printable
-from apnea_torch._version import version
 
 if TYPE_CHECKING:
     from apnea_torch._detectors.finder import EventFinder
@@ -32,12 +31,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         with plain_errors():
             succeeded = _run(arguments)
-        sys.stdout.flush()
-    except (
-        BrokenPipeError
-    ):  # as under `| head`; Python would complain again when it flushes at exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        raise SystemExit(1) from None
     except KeyboardInterrupt:
         raise SystemExit(130) from None
     if not succeeded:
@@ -67,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--channel", metavar="NAME", help="the SpO2 channel or column (default: found by name)")
     add("--annotations", type=Path, metavar="FILE", help="events or sleep stages of a single night")
     add("--date-order", choices=("dmy", "mdy"), help="how to read a date such as 05/01/2024")
-    add("--version", action="version", version=f"%(prog)s {version()}")
+    add("--version", action="version", version=version_line(parser.prog))
     return parser
 
 

@@ -7,14 +7,15 @@ from pathlib import Path
 
 from apnea_torch._cohorts.assembly import Recording, assemble, existing_folder
 from apnea_torch._cohorts.entry import Entry
+from apnea_torch._cohorts.manifest import find_manifest
 from apnea_torch._errors import InputError
-from apnea_torch._io.discovery import find_recordings
+from apnea_torch._io.discovery import find_labels, find_recordings
 from apnea_torch._io.formats import EDF_SUFFIXES
 from apnea_torch._io.labels.labelling import Hypopneas
 from apnea_torch._io.leftovers import companions, describe, passed_over
+from apnea_torch._io.names import suffix
 from apnea_torch._io.storage.access import unzipped
 from apnea_torch._io.tables.stamps import DateOrder
-from apnea_torch._io.tables.text import listing
 
 _log = logging.getLogger(__name__)
 
@@ -32,6 +33,8 @@ def folder(
     for line in describe(top, passed_over(top, found)):
         _log.warning("%s", line)
     paths = _one_a_night(found)
+    if manifest is None and find_manifest(top) is None:
+        paths = _without_spare_originals(paths)
     if not paths:
         raise InputError(
             f"data.root: {top} holds no recordings (EDF, BDF, WFDB or oximeter tables). "
@@ -57,10 +60,24 @@ def _one_a_night(paths: list[Path]) -> list[Path]:
     for copies in nights.values():
         if len(copies) > 1 and any(map(_is_export, copies)):
             spare += [path for path in copies if not _is_export(path)]
+    return _without(paths, spare, "another file of the same name is the night")
+
+
+def _without_spare_originals(paths: list[Path]) -> list[Path]:
+    """Oximeters' own files and archives may be kept beside the nights, under other names."""
+    spare = [
+        path
+        for path in paths
+        if not _is_export(path) and suffix(path) not in EDF_SUFFIXES and not find_labels(path)
+    ]
+    return _without(paths, spare, "they have no labels") if any(map(_is_export, paths)) else paths
+
+
+def _without(paths: list[Path], spare: list[Path], reason: str) -> list[Path]:
     if spare:
-        names = listing((path.name for path in spare), len(spare))
-        _log.warning("Passed over, since another file of the same name is the night: %s.", names)
-    return [path for path in paths if path not in spare]
+        _log.warning("Passed over, since %s: %s.", reason, ", ".join(path.name for path in spare))
+    left_out = set(spare)
+    return [path for path in paths if path not in left_out]
 
 
 def _is_export(path: Path) -> bool:

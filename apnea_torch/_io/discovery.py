@@ -169,8 +169,8 @@ def _recordings_among(candidates: Iterable[Path]) -> list[Path]:
     return [
         path
         for path in found
-        if not names.stem(path).startswith(tuple(prefixes[path.parent]))
-        or _NAMED_AS_SPO2.fullmatch(names.stem(path))
+        if _NAMED_AS_SPO2.fullmatch(names.stem(path))
+        or not names.stem(path).startswith(tuple(prefixes[path.parent]))
         or not _is_other_channel(path)
     ]
 
@@ -185,11 +185,10 @@ def _is_other_channel(path: Path) -> bool:
 
 def _was_unpacked(path: Path, same_name: list[Path]) -> bool:
     """Whether a packed recording is also there as a plain file, byte for byte."""
-    others = [other for other in same_name if other != path]
     with suppress(InputError, OSError):
-        if others and (archive_of(path) or path.suffix.lower() == ".gz"):
+        if same_name and (archive_of(path) or path.suffix.lower() == ".gz"):
             content = read_bytes(path)
-            return any(not is_packed(other) and read_bytes(other) == content for other in others)
+            return any(not is_packed(other) and read_bytes(other) == content for other in same_name)
     return False
 
 

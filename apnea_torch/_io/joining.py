@@ -80,7 +80,9 @@ def join(parts: Sequence[Night]) -> Night:
         return whole
 
     notes = [f"Joined {len(parts)} files, gaps kept: {', '.join(part.name for part in parts)}."]
-    notes += [f"{part.name}: {note}" for part in parts for note in part.notes]
+    common = [note for note in parts[0].notes if all(note in part.notes for part in parts)]
+    notes += common
+    notes += [f"In {p.name}: {note}" for p in parts for note in p.notes if note not in common]
     # A rate over the whole night needs labels for the whole night.
     scored = [part.scored for part in parts]
     staged = [part.asleep is not None for part in parts]

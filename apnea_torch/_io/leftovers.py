@@ -38,13 +38,15 @@ _REASONS = {
 
 def passed_over(folder: Path, recordings: Sequence[Path]) -> dict[str, list[Path]]:
     """The files in and below a folder or archive that its recordings do not use, by the reason."""
-    files = [
-        inner for path in (walk(folder) if folder.is_dir() else [folder]) for inner in _opened(path)
-    ]
-    used = {path.absolute() for path in record_parts(files)}
+    used: set[Path] = set()
     for recording in recordings:
         parts = (recording, *find_labels(recording), *companions(recording))
         used.update(path.absolute() for path in parts)
+    files = []
+    for path in walk(folder) if folder.is_dir() else [folder]:
+        # An archive that gave nothing, such as a document, is named whole.
+        files += _opened(path) if path.absolute() in used else [path]
+    used.update(path.absolute() for path in record_parts(files))
     reasons = defaultdict(list)
     for path in files:
         if path.absolute() not in used and names.plain_name(path) not in names.MANIFESTS:
@@ -103,6 +105,8 @@ def _reason(path: Path) -> str:
     if names.is_companion(path):
         return "other signals of a night"
     try:
+        if is_archive(path):
+            return "archives with no recording, or only copies of unpacked ones"
         found = identify(path)
     except TooLargeError:
         return "over a limit of size (unpack an archive yourself)"

@@ -119,12 +119,12 @@ def test_the_real_folder_has_its_splits(real_data):
 
 
 def test_what_is_passed_over_is_named_in_training_too(tmp_path, caplog):
-    record(tmp_path, "a.csv", "a.log")
+    record(tmp_path, "a.csv", "a.log", "raw.out")
     (tmp_path / "b.events.csv").write_text("onset,duration\n5,10")
     (tmp_path / "b.pdf").write_bytes(bytes(range(99)))
     (entry,) = folder(str(tmp_path))
     assert entry.files == (tmp_path / "a.csv",)
-    assert all(name in caplog.text for name in ("a.log", "b.events.csv", "b.pdf"))
+    assert all(name in caplog.text for name in ("a.log", "raw.out", "b.events.csv", "b.pdf"))
 
 
 def test_nights_in_an_archive_depend_on_the_archive(tmp_path):

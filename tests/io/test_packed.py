@@ -198,6 +198,9 @@ def test_bids_takes_its_names_rate_and_offset_from_its_json_files(
     assert night.events == (Event(30, 15, "apnea"),)
     assert find_recordings(tmp_path) == [path]
     assert list(passed_over(tmp_path, [path]).values()) == [[tmp_path / "task-wake_physio.json"]]
+    for first in ("n/a\tn/a\n" * 3000, '"91"\t"n/a"\n' * 3000):
+        path.write_text(first + rows)
+        assert_array_equal(read_night(path, labels="skip").spo2[1501:], spo2)
     own.write_text('{"Columns": ["spo2"]}')
     with pytest.raises(InputError, match="has 2 columns and its JSON file names 1"):
         read_night(path)

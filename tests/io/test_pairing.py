@@ -77,6 +77,7 @@ def test_one_resmed_event_file_serves_the_sessions_after_it(write_edf, spo2):
     nights = [read_night(write_edf(f"{at:%Y%m%d_%H%M%S}_SAD.edf", at, SpO2=spo2)) for at in starts]
     assert [night.scored for night in nights] == [False, True, True, False]
     assert [night.events for night in nights[1:3]] == [(), (Event(100, 15, "apnea"),)]
+    assert ["earlier session" in str(night.notes) for night in nights[1:3]] == [False, True]
 
 
 @pytest.mark.parametrize("name", ["night.txt", "night.evt", "night.events.json", "night.rml"])
@@ -115,6 +116,7 @@ def test_every_file_of_a_folder_is_a_recording_or_used_or_named(
         "e.annot": ("Katkos", "not understood"),
         "e.json": ('{"spo2": [95, 96]}', "JSON"),
         "e.pdf": (b"%PDF" + bytes(range(99)), "not in a known format"),
+        "e.docx": (layouts.zip({"word/document.xml": "<a/>"}), "archives with no recording"),
         "e.py": ("time, spo2 = load()\nprint(spo2)", "no SpO2 column"),
         "people.xlsx": (layouts.xlsx([["date", "mean SpO2"], [2024, 95]]), "no SpO2 column"),
     }

@@ -158,6 +158,12 @@ def test_repeated_reversed_and_stray_rows_change_nothing(write_text, spo2, distu
     assert night.start == START
 
 
+def test_midnight_may_be_a_bare_date(write_text, spo2):
+    lines = [line.replace(" 00:00:00", "") for line in rows(ISO, spo2)]
+    night = read_night(write_text("a.csv", ["time,spo2", *lines, "2024-01-06"]))
+    assert_array_equal(night.spo2, spo2)
+
+
 def test_missing_rows_stay_missing(write_text, spo2):
     lines = rows(ISO, spo2)
     night = read_night(write_text("a.csv", ["time,spo2", *lines[:100], *lines[400:]]))

@@ -19,6 +19,7 @@ Hypopneas = Literal["all", "desat3_or_arousal", "desat3", "desat4"]
 
 _SHORTEST_EVENT = 10.0
 _DESATURATION_LAG, _AROUSAL_LAG = 30.0, 5.0  # Seconds after a hypopnea's end.
+_SAME_SESSION = 60.0  # Seconds within which the files of one session are opened.
 _ROUNDING = 0.05  # A drop from 96 to 93 may be stored as 2.99.
 
 _Grouped = dict[Meaning, list[Mark]]
@@ -112,6 +113,8 @@ def _aligned(trace: Trace, sheet: Sheet, notes: list[str]) -> list[Mark]:
         if trace.set_back is not None and theirs.utc_offset is None:
             onsets = _past_the_repeated_hour(onsets, trace.set_back, notes)
     reach = DAY if sheet.shared else 0
+    if sheet.shared and onsets.min() < -_SAME_SESSION:
+        notes.append(f"{sheet.path.name} began with an earlier session and is taken to cover this.")
     if not np.any((onsets < length + reach) & (onsets + durations >= -reach)) and any(
         meaning(mark.label) not in ("other", "unknown") for mark in sheet.marks
     ):

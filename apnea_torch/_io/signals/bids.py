@@ -9,16 +9,16 @@ from apnea_torch._io.limits import check_sampling
 from apnea_torch._io.signals.table import numbered, with_empty_rows
 from apnea_torch._io.signals.trace import Trace, choose
 from apnea_torch._io.storage.access import is_file, names_in, unzipped
-from apnea_torch._io.tables.table import Layout, read_table
+from apnea_torch._io.tables.table import Layout, read_table, top_lines
 from apnea_torch._io.tables.text import number, numbers, read_json, read_text
 
+_ROW = re.compile(r'(?i)([-+\d.,;e\s"]|n/a|nan|inf)*')
 _FOLDERS_UP = 4  # From the data type, past session and subject, to the data set.
 
 
 def is_physio(path: Path, lines: list[str]) -> bool:
-    """Its content is bare numbers, so only its name can tell."""
-    bare = all(re.fullmatch(r"(?i)([-+\d.,e\s]|n/a|nan)*", line) for line in lines[:5])
-    return bare and unzipped(path).name.casefold().endswith("_physio.tsv")
+    """Its content is bare numbers, so only its name can tell. One with a header is any table."""
+    return unzipped(path).name.casefold().endswith("_physio.tsv") and bool(_ROW.fullmatch(lines[0]))
 
 
 def sidecars(path: Path) -> list[Path]:
@@ -59,12 +59,16 @@ def description(path: Path) -> tuple[list[str], float, float]:
 def read_physio(path: Path, channel: str | None) -> Trace:
     names, rate, start = description(path)
     text = read_text(path)
-    if (width := text.partition("\n")[0].rstrip("\t").count("\t") + 1) != len(names):
+    first = next(filter(str.strip, top_lines(text)), "")
+    separator = next((mark for mark in "\t;," if mark in first), "\t")
+    cells = first.split(separator)
+    if len(cells) < len(names) or any(map(str.strip, cells[len(names) :])):
         raise InputError(
-            f"{path}: it has {width} columns and its JSON file names {len(names)}. "
+            f"{path}: it has {len(cells)} columns and its JSON file names {len(names)}. "
             "Correct the list of Columns."
         )
-    table = with_empty_rows(read_table(path, text, Layout(names, "\t", 0)))
+    filled = read_table(path, text, Layout(names, separator, 0))
+    table = with_empty_rows(filled)
     check_sampling(path, 1 / rate, len(table.lines))
     label, spo2, notes = choose(
         path,
@@ -73,4 +77,6 @@ def read_physio(path: Path, channel: str | None) -> Trace:
         numbered(names, channel),
         lambda index: Samples(numbers(table.columns[index]), 1 / rate),
     )
+    if blank := len(table.lines) - len(filled.lines):
+        notes += (f"Took {blank} blank lines as samples with no signal.",)
     return Trace(spo2, label, start, notes=notes)

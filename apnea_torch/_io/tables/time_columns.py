@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from apnea_torch._io.limits import DAY, MAX_DAYS
+from apnea_torch._io.limits import DAY, MAX_DAYS, MAX_PERIOD
 from apnea_torch._io.tables.columns import characters
 from apnea_torch._io.tables.stamps import ELAPSED, Clock, DateOrder, parse_stamps
 from apnea_torch._io.tables.table import Table
@@ -35,7 +35,7 @@ def read_times(
     if 2 * sum(abs(value) < 1e13 for value in sample) < max(len(sample), 1):
         if date_column not in (None, column) and not _has_date(cells[len(cells) // 2 :]):
             cells = list(map(" ".join, zip(table.columns[date_column], cells, strict=True)))
-        seconds, clock = parse_stamps(cells, date_order)
+        seconds, clock = _with_midnights(cells, date_order)
         elapsed = clock.basis == "day" and {"elapsed", "relative", "offset"} & _name(table, column)
         return seconds, ELAPSED if elapsed else clock
 
@@ -46,6 +46,24 @@ def read_times(
     if _are_spreadsheet_days(values):
         return ((values - _DAYS_TO_1970) * DAY).round(), Clock("date")
     return values * unit(table, column), ELAPSED
+
+
+def _with_midnights(
+    cells: Sequence[str], date_order: DateOrder | None
+) -> tuple[NDArray[np.float64], Clock]:
+    """Some programs write midnight as the bare date. Only its neighbours tell it from a cut row."""
+    seconds, clock = parse_stamps(cells, date_order)
+    bare = [row for row in np.flatnonzero(np.isnan(seconds)).tolist() if ":" not in cells[row]]
+    if not 0 < len(bare) <= MAX_DAYS or clock.basis != "date":
+        return seconds, clock
+    completed = list(cells)
+    for row in bare:
+        completed[row] += " 00:00:00"
+    again, _ = parse_stamps(completed, date_order)
+    for row in bare:
+        if np.any(np.abs(seconds[max(row - 1, 0) : row + 2] - again[row]) <= MAX_PERIOD):
+            seconds[row] = again[row]
+    return seconds, clock
 
 
 def unit(table: Table, column: int) -> float:
