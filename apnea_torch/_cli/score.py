@@ -11,7 +11,6 @@ from apnea_torch._cli.errors import plain_errors
 from apnea_torch._cli.forked import in_forks
 from apnea_torch._cli.score_inputs import Inputs, gather, hints_to_join, joined, span_of
 from apnea_torch._cli.score_table import print_nights
-from apnea_torch._cli.version import version_line
 from apnea_torch._errors import InputError
 from apnea_torch._files import unwritable
 from apnea_torch._io.joining import join
@@ -21,6 +20,7 @@ from apnea_torch._progress import track
 from apnea_torch._report import outputs
 from apnea_torch._report.summary import failure, summarise
 from apnea_torch._report.text import printable
+from apnea_torch._version import version
 
 if TYPE_CHECKING:
     from apnea_torch._detectors.finder import EventFinder
@@ -60,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--channel", metavar="NAME", help="the SpO2 channel or column (default: found by name)")
     add("--annotations", type=Path, metavar="FILE", help="events or sleep stages of a single night")
     add("--date-order", choices=("dmy", "mdy"), help="how to read a date such as 05/01/2024")
-    add("--version", action="version", version=version_line(parser.prog))
+    add("--version", action="version", version=f"%(prog)s {version()}")
     return parser
 
 

@@ -5,7 +5,7 @@ import hashlib
 import math
 from collections.abc import Sequence
 from functools import cache
-from importlib import metadata, resources
+from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from markupsafe import Markup
 
 from apnea_torch._files import write_atomically
 from apnea_torch._report.text import printable
+from apnea_torch._version import version
 
 UNKNOWN = "\N{EN DASH}"
 
@@ -71,10 +72,7 @@ def _environment() -> Environment:
     )
     environment.filters |= {"number": number, "plain": plain}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    try:
-        environment.globals["version"] = metadata.version("apnea-torch")
-    except metadata.PackageNotFoundError:  # run from a checkout that was never installed
-        environment.globals["version"] = "from source"
+    environment.globals["version"] = version()
     return environment
 
 
