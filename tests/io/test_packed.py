@@ -99,6 +99,9 @@ def test_a_small_archive_that_unpacks_past_a_limit_is_refused_unheld(
     assert bomb.stat().st_size < MIB
     assert refused_in_little_memory(bomb, "unpacks to over the limit of 256 MiB")
 
+    zeros = write_bytes("a.csv.gz", layouts.gzip(bytes(MIB)) * 5000)
+    assert refused_in_little_memory(zeros, "unpacks to over the limit of 256 MiB")
+
     def claiming(size, inside):
         packed = layouts.zip(dict.fromkeys(inside, rows))
         return packed.replace(struct.pack("<I", len(rows)), struct.pack("<I", size))
