@@ -2,7 +2,9 @@
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from fnmatch import fnmatch
 from pathlib import Path
 
@@ -115,7 +117,19 @@ def hugcdn(root: str) -> list[Entry]:
     ]
     cure = "Give the folder that holds SAT and LABELS."
     _require(recordings, top, "HuGCDN2014-OXI nights (SAT/C1.mat, ...)", cure)
-    return assemble(top, recordings)
+    return _odd_train_even_test(assemble(top, recordings))
+
+
+def _odd_train_even_test(entries: list[Entry]) -> list[Entry]:
+    """The built-in model's split, unless a manifest has a say or the copy is too partial for it."""
+    odd = [entry for entry in entries if entry.name[-1] in "13579"]
+    trainable = Counter(entry.group for entry in odd)
+    if len(odd) == len(entries) or any(
+        entry.split or entry.subject != entry.name or trainable[entry.group] < 2
+        for entry in entries
+    ):
+        return entries
+    return [replace(entry, split="train" if entry in odd else "test") for entry in entries]
 
 
 def _matching(root: Path, name: str) -> list[Path]:

@@ -12,11 +12,13 @@ from joblib import Parallel, delayed
 
 from apnea_torch._cache import Arrays, Cache, digest, read_arrays, source_digest, write_arrays
 from apnea_torch._cohorts.entry import Entry
+from apnea_torch._cohorts.recognition import landmarks
 from apnea_torch._errors import InputError
 from apnea_torch._night import Event, Night
 from apnea_torch._progress import track
 
 _NIGHTS_PER_WORKER = 100  # fewer than this are read faster than a process starts
+_NOT_CONTENT = ("text", "landmarks")
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Record:
     Attributes:
         signal_id: A hash of the SpO2 alone, which recognises the night under any name.
         content_id: A hash of the SpO2 and its labels.
+        landmarks: What recognises the night also after rounding or trimming.
     """
 
     entry: Entry
@@ -34,6 +37,7 @@ class Record:
     content_id: str
     notes: tuple[str, ...]
     synthetic: bool
+    landmarks: str
 
     def night(self) -> Night:
         arrays = read_arrays(self.path, verify=False)  # verified when the record was made
@@ -67,9 +71,10 @@ def _read(entry: Entry, cache: Cache, code: str) -> Record | str:
         except InputError as error:
             return str(error)
         write_arrays(path, arrays)
-    content = digest(*(arrays[name] for name in sorted(arrays) if name != "text"))
-    night = _unpack(arrays)
-    return Record(entry, path, digest(night.spo2)[:16], content, night.notes, night.synthetic)
+    content = digest(*(arrays[name] for name in sorted(arrays) if name not in _NOT_CONTENT))
+    night, marks = _unpack(arrays), arrays["landmarks"].tobytes().decode()
+    signal_id = digest(night.spo2)[:16]
+    return Record(entry, path, signal_id, content, night.notes, night.synthetic, marks)
 
 
 def _file_digest(path: Path) -> tuple[str, str | None]:
@@ -95,6 +100,7 @@ def _pack(night: Night) -> Arrays:
         "asleep": night.asleep,
         "events": np.array([(e.onset, e.duration) for e in night.events], float).reshape(-1, 2),
         "kinds": np.frombuffer(" ".join(e.kind for e in night.events).encode(), np.uint8),
+        "landmarks": np.frombuffer(landmarks(night.spo2).encode(), np.uint8),
         "text": np.frombuffer(json.dumps(text).encode(), np.uint8),
     }
     return {name: array for name, array in arrays.items() if array is not None}

@@ -3,8 +3,9 @@
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import combinations
 from operator import attrgetter
 from typing import Any, Self
 
@@ -25,6 +26,7 @@ from apnea_torch._errors import InputError
 from apnea_torch._evaluation.outcomes import judge, known_ahi
 from apnea_torch._evaluation.results import MODEL, Results, night_results, vector_results
 from apnea_torch._preprocess.labels import has_kinds, has_labels, second_labels
+from apnea_torch._runs.seen import Seen, remembered
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.ranks import Ranks
 from apnea_torch.training._engine.sampling import Pool, SegmentPool, VectorPool
@@ -57,11 +59,18 @@ class Dataset(ABC):
 
     @abstractmethod
     def provenance(self, parts: dict[Split, Self], splitter: Splitter) -> dict[str, Any]:
-        """What `held_out` needs to know later, and the counts."""
+        """What `test_set` and `unseen` need to know later, and the counts."""
 
     @abstractmethod
-    def held_out(self, provenance: dict[str, Any]) -> Self:
-        """The prescribed test set, or all, less whatever the model was fitted on."""
+    def test_set(self, provenance: dict[str, Any]) -> Self:
+        """The prescribed test set, or all."""
+
+    def unseen(self, provenance: dict[str, Any]) -> Self:
+        """Less the subjects that a model was fitted on."""
+        return self
+
+    def without_prescribed_splits(self) -> Self:
+        return self
 
     @abstractmethod
     def results(
@@ -120,17 +129,10 @@ class Nights(Dataset):
         subjects, prescribed = [e.subject for e in entries], [e.split for e in entries]
         assigned = splitter.assign(subjects, prescribed, strata, [e.site for e in entries])
         parts: dict[Split, list[Record]] = {"train": [], "validation": [], "test": []}
-        seen: dict[str, tuple[str, Split]] = {}
         for record, split in zip(self.records, assigned, strict=True):
-            if split is None:
-                continue
-            twin, twins_split = seen.setdefault(record.signal_id, (record.entry.name, split))
-            if twins_split != split:
-                raise InputError(
-                    f"Nights {twin} ({twins_split}) and {record.entry.name} ({split}) are the same "
-                    "recording. Remove one."
-                )
-            parts[split].append(record)
+            if split is not None:
+                parts[split].append(record)
+        _refuse_twins(parts)
         return {split: self._only(records) for split, records in parts.items()}
 
     def fit(self, mode: Mode, validation: Self, run: Run) -> Trained:
@@ -147,15 +149,20 @@ class Nights(Dataset):
         return {
             "training_nights": len(parts["train"]),
             "validation_nights": len(parts["validation"]),
-            "seen": sorted(record.signal_id for record in seen),
+            **remembered(seen),
         }
 
-    def held_out(self, provenance: dict[str, Any]) -> Self:
-        seen = set(provenance.get("seen", ()))
-        known = {record.entry.subject for record in self.records if record.signal_id in seen}
+    def test_set(self, provenance: dict[str, Any]) -> Self:
         test = {record.entry.subject for record in self.records if record.entry.split == "test"}
-        chosen = (test or {record.entry.subject for record in self.records}) - known
-        return self._only([record for record in self.records if record.entry.subject in chosen])
+        return self._only([r for r in self.records if r.entry.subject in test]) if test else self
+
+    def unseen(self, provenance: dict[str, Any]) -> Self:
+        seen = Seen.by(provenance)
+        known = {record.entry.subject for record in self.records if seen.find(record) is not None}
+        return self._only([record for record in self.records if record.entry.subject not in known])
+
+    def without_prescribed_splits(self) -> Self:
+        return self._only([replace(r, entry=replace(r.entry, split=None)) for r in self.records])
 
     def results(self, model: Trained, baselines: dict[str, EventFinder], ranks: Ranks) -> Results:
         if not isinstance(model, EventFinder):
@@ -170,6 +177,17 @@ class Nights(Dataset):
             return None
         records = [record for record in self.records if has_kinds(record.night())]
         return SegmentPool.of(records, model.preprocessing, kinds=True) if records else None
+
+
+def _refuse_twins(parts: dict[Split, list[Record]]) -> None:
+    for (split, records), (other_split, others) in combinations(parts.items(), 2):
+        seen = Seen.among(records)
+        for other in others:
+            if (twin := seen.find(other)) is not None:
+                raise InputError(
+                    f"Nights {records[twin].entry.name} ({split}) and {other.entry.name} "
+                    f"({other_split}) are the same recording. Remove one."
+                )
 
 
 def _stratum(record: Record) -> str:
@@ -211,7 +229,7 @@ class Vectors(Dataset):
             "split": asdict(splitter),
         }
 
-    def held_out(self, provenance: dict[str, Any]) -> Self:
+    def test_set(self, provenance: dict[str, Any]) -> Self:
         if provenance.get("data_id") == self.content_id:
             return self.split(Splitter(**provenance["split"]))["test"]
         test = self.examples.splits == "test"

@@ -6,7 +6,9 @@ from typing import Any, Literal
 
 from apnea_torch._detectors.trained import Trained
 from apnea_torch._errors import InputError
+from apnea_torch._evaluation.results import Results
 from apnea_torch._runs.checks import checked
+from apnea_torch._runs.datasets import Dataset
 from apnea_torch._runs.folder import OTHER_FOLDER, RunFolder
 from apnea_torch._runs.judging import Judge, write_up
 from apnea_torch.training._engine.ranks import Ranks
@@ -24,17 +26,24 @@ def evaluate_model(
         )
     with folder.locked() if folder else nullcontext():
         data = judge.open_data()
-        if subset == "test":
-            data = data.held_out(model.provenance)
-        if not data:
-            raise InputError(
-                "The model was fitted on all of this data, so none is left to test on. "
-                "Give other data, or set subset=all for figures that will flatter it."
-            )
-        results = judge.results(model, data, subset, Ranks())
+        if subset == "all":
+            results = judge.results(model, data, subset, Ranks())
+        else:
+            results = _on_unseen(model, judge, data.test_set(model.provenance), Ranks())
         trained = model.provenance.get("settings", {})
         kept = {key: value for key, value in trained.items() if key.split(".")[0] != "data"}
         results.details["settings"] = kept | settings | {"subset": subset}
         if folder:
             write_up(folder, results)
     return results.metrics
+
+
+def _on_unseen(model: Trained, judge: Judge, data: Dataset, ranks: Ranks) -> Results:
+    results = judge.test_results(model, data, ranks)
+    if results is None:
+        count = f" ({len(data)} nights)" if data else ""
+        raise InputError(
+            f"The model was fitted on all of this data{count}, so none is left to test on. "
+            "Give other data, or set subset=all for figures that will flatter it."
+        )
+    return results

@@ -43,6 +43,12 @@ class RunFolder:
     def _holds_work(self) -> bool:
         return self.model.exists() or self.metrics.exists() or any(self.checkpoints.glob("[!.]*"))
 
+    @property
+    def data_id(self) -> str | None:
+        """Of the work that the folder holds."""
+        known = self._holds_work and self._settings.exists()
+        return read_json(self._settings).get("data_id") if known else None
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         with ExitStack() as stack:

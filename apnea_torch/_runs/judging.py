@@ -1,5 +1,6 @@
 """What training and evaluation share: opening the data, judging a model and writing it up."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -19,6 +20,7 @@ from apnea_torch._report.run_page import write_run_report
 from apnea_torch._runs.checks import checked
 from apnea_torch._runs.datasets import Dataset, Nights, Vectors
 from apnea_torch._runs.folder import RunFolder, write_json
+from apnea_torch._runs.seen import SEEN_KEYS
 from apnea_torch._settings import Count
 from apnea_torch.training._engine.ranks import Ranks
 
@@ -77,6 +79,22 @@ class Judge:
             return Vectors(given)
         return Nights.read(entries_of(given), self.cache, self.workers, self.skip_unreadable)
 
+    def test_results(self, model: Trained, data: Dataset, ranks: Ranks) -> Results | None:
+        """Without the subjects that the model was fitted on; None if that leaves nobody."""
+        unseen = data.unseen(model.provenance)
+        if not unseen:
+            return None
+        left_out = len(data) - len(unseen)
+        if left_out and ranks.leads:
+            print(
+                f"note: {left_out} of {len(data)} nights are left out, because the model was "
+                "fitted on them or on their subjects.",
+                file=sys.stderr,
+            )
+        results = self.results(model, unseen, "test", ranks)
+        results.metrics["data"]["left_out_as_seen"] = left_out
+        return results
+
     def results(self, model: Trained, data: Dataset, split: str, ranks: Ranks) -> Results:
         results = data.results(model, self.baselines, ranks)
         results.metrics["data"] |= {"name": self.name, "split": split}
@@ -88,7 +106,7 @@ class Judge:
             "atoms": model.atoms[:_ATOMS_SHOWN].double().round(decimals=4).tolist(),
             "atom_count": len(model.atoms),
             "image_side": data.image_side,
-            "provenance": {key: value for key, value in model.provenance.items() if key != "seen"},
+            "provenance": {k: v for k, v in model.provenance.items() if k not in SEEN_KEYS},
             "sammon": _class_map(model, data) if ranks.leads else None,
         }
         return Results(synthetic | results.metrics, synthetic | details)

@@ -20,6 +20,7 @@ from apnea_torch._runs.described import code_versions
 from apnea_torch._runs.folder import RunFolder, read_json, write_json
 from apnea_torch._runs.judging import Judge, write_up
 from apnea_torch._runs.launch import Hardware
+from apnea_torch._runs.seen import merged
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.ranks import Ranks
 from apnea_torch.training._engine.tensorboard import Board
@@ -77,7 +78,7 @@ class Training:
     def _train(self, folder: RunFolder, ranks: Ranks) -> Finished:
         lightning = self.hardware.lightning(folder.path)
         ranks.from_leader(lambda: folder.check(self._portable))
-        data = ranks.from_leader(self.judge.open_data)
+        data = ranks.from_leader(lambda: self._open_data(folder))
         parts = ranks.from_leader(lambda: data.split(self.splitter))
         ranks.from_leader(lambda: folder.claim(self._portable | {"data_id": data.content_id}))
         run = Run(
@@ -103,9 +104,17 @@ class Training:
             metrics = self._report(model, parts, folder, run) if self.reports else {}
         return Finished(model, metrics, folder.path, ranks.leads)
 
+    def _open_data(self, folder: RunFolder) -> Dataset:
+        data = self.judge.open_data()
+        if self.judge.name == "hugcdn":  # release 0.1.0 drew its splits, and such a run keeps them
+            drawn = data.without_prescribed_splits()
+            if folder.data_id == drawn.content_id:
+                return drawn
+        return data
+
     def _fit(self, data: Dataset, parts: dict[Split, Dataset], folder: RunFolder, run: Run) -> None:
         model = parts["train"].fit(self.mode, parts["validation"], run)
-        model.provenance = {
+        own = {
             "description": f"The {self.judge.name} data source.",
             "synthetic": data.synthetic,
             "version": version("apnea-torch"),
@@ -113,6 +122,8 @@ class Training:
             **data.provenance(parts, self.splitter),
             **{key: text for key, text in self.card.items() if text},
         }
+        # A mode that starts from another model leaves that one's provenance here.
+        model.provenance = merged(model.provenance, own)
         run.ranks.from_leader(lambda: write_json(folder.findings, run.findings))
         run.ranks.from_leader(lambda: model.save(folder.model))
 
@@ -120,9 +131,11 @@ class Training:
         self, model: Trained, parts: dict[Split, Dataset], folder: RunFolder, run: Run
     ) -> dict[str, Any]:
         tuning: Split = "validation" if parts["validation"] else "train"
-        split: Split = "test" if parts["test"] else tuning
-        results = self.judge.results(model, parts[split], split, run.ranks)
-        on_tuning = results if split == tuning else parts[tuning].results(model, {}, run.ranks)
+        results = self.judge.test_results(model, parts["test"], run.ranks)
+        if results is None:
+            results = on_tuning = self.judge.results(model, parts[tuning], tuning, run.ranks)
+        else:
+            on_tuning = parts[tuning].results(model, {}, run.ranks)
         results.metrics["validation"] = _validation(on_tuning.metrics, tuning)
         if run.ranks.leads:
             findings = read_json(folder.findings) if folder.findings.exists() else {}
