@@ -48,6 +48,34 @@ def kernels_only() -> Iterator[None]:
         _lent.reset(token)
 
 
+@contextmanager
+def workers(most: int, device: torch.device) -> Iterator[tuple[ThreadPoolExecutor, int]]:
+    """A pool for whole problems, and its size. A problem's result does not depend on that size.
+
+    Torch runs on one thread in each worker, and threads that are left over go to the kernels. On a
+    GPU each worker has a stream of its own, since a small problem fills little of the device.
+    """
+    threads = thread_count()
+    size = max(1, min(threads, most))
+
+    def begin() -> None:
+        torch.set_num_threads(1)
+        _lent.set(threads // size)
+        if device.type == "cuda":
+            torch.cuda.set_stream(torch.cuda.Stream(device))  # It sets the thread's device too.
+
+    if device.type == "cuda":
+        # Torch loads its linear algebra on first use, and fails if two threads get there at once.
+        torch.linalg.eigh(torch.ones(1, 1, dtype=torch.float32, device=device))
+        torch.cuda.synchronize(device)  # The new streams would not wait for their input.
+    with kernels_only():
+        pool = ThreadPoolExecutor(size, "sparse-worker", begin)
+        try:
+            yield pool, size
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
 def for_each(work: Callable[[slice], object], count: int, least: int) -> None:
     """Call `work` on slices that cover `count` items, in no fixed order.
 

@@ -54,10 +54,11 @@ def test_drawn_signals_lose_weight_and_noise_grows_from_nothing(planted):
         seen.append(sample)
         return learn(signals, 0)
 
-    played = das_ksvd(spy, restarts=0).play(signals, LABELS, EVEN, 0, seed=0)
-    drawn = played.weights < 1
+    das_ksvd(spy, restarts=0).play(signals, LABELS, EVEN, 0, seed=0)
+    weights = das_ksvd().weights_after(LABELS, EVEN, 0, seed=0)
+    drawn = weights < 1
     assert drawn.view(3, 200).sum(dim=1).tolist() == [100, 100, 100]
-    assert float(played.weights.min() / played.weights.max()) == 0.5
+    assert float(weights.min() / weights.max()) == 0.5
     assert sorted(seen[0].tolist()) == sorted(signals[drawn].tolist())
 
     das_ksvd(spy, restarts=0, per_class=200).play(signals, LABELS, EVEN, 10, seed=0)
@@ -77,7 +78,7 @@ def test_a_class_without_an_atom_is_named_after_a_bounded_number_of_restarts(pla
 
 
 def test_dksvd_puts_one_signal_of_each_class_aside(planted):
-    weights = DksvdRounds(learn, 2, CLASSES, 0).play(planted[1], LABELS, EVEN, 0, seed=0).weights
+    weights = DksvdRounds(learn, 2, CLASSES, 0).weights_after(LABELS, EVEN, 0, seed=0)
     assert weights.view(3, 200).sum(dim=1).tolist() == [199, 199, 199]
 
 

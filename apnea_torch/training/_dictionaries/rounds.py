@@ -1,8 +1,10 @@
 """Structured dictionaries that grow by one atom a class a round: DAS-KSVD and DKSVD."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,16 +19,18 @@ from apnea_torch.training._measures.combined import leading_classes
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """A round's `atoms` (classes, N), their `scores`, and the signals' weights for the next."""
+    """A round's `atoms` (classes, N) and their `scores`, on the CPU."""
 
     atoms: Tensor
     scores: Tensor
-    weights: Tensor
 
 
 @dataclass(frozen=True)
 class RoundBuilder(ABC):
-    """A round depends only on its number, the seed and the weights, so a run can resume at any.
+    """A round depends only on its number, the seed and the signals' weights.
+
+    The weights follow from the draws and not from what was learned, so rounds can be played in any
+    order, and a run can resume at any.
 
     Attributes:
         learn: From signals and a seed to candidate atoms.
@@ -38,6 +42,17 @@ class RoundBuilder(ABC):
     sparsity: int
     classes: Sequence[str]
     restarts: int
+
+    def plan(self, signals: Tensor, labels: Tensor, seed: int) -> Iterator[Callable[[], Round]]:
+        """A call that plays each round, from the first and without end."""
+        weights, on_cpu = torch.ones(len(labels), dtype=torch.float64), labels.cpu()
+        for number in itertools.count():
+            yield partial(self.play, signals, labels, weights, number, seed)
+            weights = self.weights_after(on_cpu, weights, number, seed)
+
+    @abstractmethod
+    def weights_after(self, labels: Tensor, weights: Tensor, number: int, seed: int) -> Tensor:
+        """The weights for the round after round `number`. All tensors are on the CPU."""
 
     @abstractmethod
     def play(
@@ -57,8 +72,9 @@ class DasKsvdRounds(RoundBuilder):
 
     Departures: the noise's standard deviation is `number * tau2` times that of each signal, where
     the thesis says variance, which would depend on the unit. A restart keeps the atoms already
-    found. When the restarts are spent, a class takes its best atom even if that scores zero or
-    less: normal breathing has the least energy and so never leads on representation error.
+    found, and its draw lowers weights for that round only. When the restarts are spent, a class
+    takes its best atom even if that scores zero or less: normal breathing has the least energy and
+    so never leads on representation error.
 
     Attributes:
         per_class: Signals drawn from each class, without replacement; all if there are fewer.
@@ -70,6 +86,9 @@ class DasKsvdRounds(RoundBuilder):
     tau1: float
     tau2: float
 
+    def weights_after(self, labels: Tensor, weights: Tensor, number: int, seed: int) -> Tensor:
+        return self._draw(labels, weights, torch.Generator().manual_seed(_seed(seed, number, 0)))[1]
+
     def play(
         self, signals: Tensor, labels: Tensor, weights: Tensor, number: int, seed: int
     ) -> Round:
@@ -77,10 +96,7 @@ class DasKsvdRounds(RoundBuilder):
         for attempt in range(self.restarts + 1):
             attempt_seed = _seed(seed, number, attempt)
             generator = torch.Generator().manual_seed(attempt_seed)
-            drawn = self._draw(labels.cpu(), weights, generator)
-            weights = weights.index_put((drawn,), weights[drawn] * self.tau1)
-            weights = (weights / weights.mean()).clamp_min(1e-100)
-
+            drawn, weights = self._draw(labels.cpu(), weights, generator)
             sample = signals[drawn]
             noise = torch.randn(sample.shape, generator=generator).to(sample)
             sample = sample + number * self.tau2 * sample.std(dim=1, keepdim=True) * noise
@@ -91,15 +107,20 @@ class DasKsvdRounds(RoundBuilder):
             best.offer(coded, torch.where(owned & (coded.frequencies > 0), scores, -torch.inf))
             if not best.wanting.any():
                 break
-        return best.round(weights)
+        return best.round()
 
-    def _draw(self, labels: Tensor, weights: Tensor, generator: torch.Generator) -> Tensor:
-        drawn = []
+    def _draw(
+        self, labels: Tensor, weights: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The signals drawn, and the weights afterwards."""
+        parts = []
         for label in range(len(self.classes)):
             members = torch.nonzero(labels == label)[:, 0]
             count = min(self.per_class, len(members))
-            drawn.append(members[torch.multinomial(weights[members], count, generator=generator)])
-        return torch.cat(drawn)
+            parts.append(members[torch.multinomial(weights[members], count, generator=generator)])
+        drawn = torch.cat(parts)
+        weights = weights.index_put((drawn,), weights[drawn] * self.tau1)
+        return drawn, (weights / weights.mean()).clamp_min(1e-100)
 
 
 @dataclass(frozen=True)
@@ -123,14 +144,16 @@ class DksvdRounds(RoundBuilder):
             best.offer(coded, torch.where(excess == excess.amax(dim=0), excess, -torch.inf))
             if not best.wanting.any():
                 break
+        return best.round()
 
+    def weights_after(self, labels: Tensor, weights: Tensor, number: int, seed: int) -> Tensor:
         generator = torch.Generator().manual_seed(_seed(seed, number))
         weights = weights.clone()
         for label in range(len(self.classes)):
-            left = torch.nonzero((labels.cpu() == label) & (weights > 0))[:, 0]
+            left = torch.nonzero((labels == label) & (weights > 0))[:, 0]
             if len(left) > 2:
                 weights[left[torch.randint(len(left), (), generator=generator)]] = 0
-        return best.round(weights)
+        return weights
 
 
 def frequency_excess(coded: Coded) -> Tensor:
@@ -159,14 +182,14 @@ class _Best:
         better = self.wanting & (top > self.scores)
         self.atoms[better], self.scores[better] = coded.dictionary[atoms[better]], top[better]
 
-    def round(self, weights: Tensor) -> Round:
+    def round(self) -> Round:
         for name, score in zip(self.classes, self.scores.tolist(), strict=True):
             if score == -torch.inf:
                 raise InputError(
                     f"Class {name} used no atom more than the other classes did. Raise "
                     "mode.restarts or dictionary.atoms, or check that its signals are not flat."
                 )
-        return Round(self.atoms, self.scores, weights)
+        return Round(self.atoms.cpu(), self.scores.cpu())
 
 
 def _seed(*parts: int) -> int:

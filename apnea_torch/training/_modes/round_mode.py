@@ -1,7 +1,9 @@
 """What DAS-KSVD and DKSVD share: a dictionary that grows by rounds."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Literal
 
 import torch
@@ -10,8 +12,9 @@ from torch import Tensor
 from apnea_torch._detectors.coded.sparse_classifier import Encoder
 from apnea_torch._errors import InputError
 from apnea_torch._settings import Count, CountOrShare, Natural, count_of
-from apnea_torch.training._dictionaries.learners import checked_atoms
-from apnea_torch.training._dictionaries.rounds import RoundBuilder
+from apnea_torch.training._dictionaries.learners import Ksvd, Mod, Nocica, checked_atoms
+from apnea_torch.training._dictionaries.rounds import Round, RoundBuilder
+from apnea_torch.training._dictionaries.side_by_side import side_by_side
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.sampling import Pool
 from apnea_torch.training._engine.stages import Record, Stage, State
@@ -22,7 +25,7 @@ from apnea_torch.training._modes.sparse_mode import SparseMode
 class RoundMode(SparseMode):
     """Each round learns `dictionary` afresh, without labels, and keeps one atom for each class.
 
-    A round is small, so under DDP every rank plays all of it.
+    A round is small, so each is played whole by one thread of one rank, several at a time.
 
     Attributes:
         sparsity: In the final dictionary: a count, or a share of its atoms.
@@ -57,18 +60,22 @@ class RoundMode(SparseMode):
 
         def advance(done: int, state: State, record: Record) -> None:
             atoms = list(state.get("atoms", ()))
-            weights = state.get("weights", torch.ones(len(labels), dtype=torch.float64))
-            for number in range(done, self.rounds):
-                played = builder.play(signals, labels, weights, number, run.seed_for("rounds"))
-                weights = played.weights
-                atoms.append(played.atoms.cpu())
-                record(
-                    float(played.scores.mean()), {"atoms": torch.stack(atoms), "weights": weights}
-                )
+
+            def keep(played: Round) -> None:
+                atoms.append(played.atoms)
+                record(float(played.scores.mean()), {"atoms": torch.stack(atoms)})
+
+            rounds = islice(
+                builder.plan(signals, labels, run.seed_for("rounds")), done, self.rounds
+            )
+            # A user's learner may draw from a generator that all threads share.
+            ours = type(self.learner) in (Ksvd, Mod, Nocica)
+            share = math.ceil((self.rounds - done) / run.ranks.size)
+            side_by_side(rounds, keep, run.ranks, most=share if ours else 1)
 
         inputs = (builder, self.dictionary, self.learner, signals, labels)
         stage = Stage("dictionary", inputs, ["dictionary/mean_score"], self.rounds)
-        by_round = run.ranks.gather(stage.compute(run, advance)["atoms"])[0][: self.rounds]
+        by_round = stage.compute(run, advance)["atoms"][: self.rounds]
         return Encoder.whole(by_round.flatten(0, 1), count_of(self.sparsity, size))
 
     def _candidates(self, signals: Tensor, seed: int) -> Tensor:
