@@ -100,6 +100,7 @@ def _line_up(first: Ticks, second: Ticks) -> bool:
     start, end = max(first[0], second[0]) - _SLACK, min(first[-1], second[-1]) + _SLACK
     first, second = (ticks[(start <= ticks) & (ticks <= end)] for ticks in (first, second))
     shared = int((abs(first[:, None] - second) <= _SLACK).sum())
-    if shared == len(first) == len(second) and end - start >= _HOUR:  # a quiet night has few
+    # A quiet night has few. Then all must coincide, but for one at each end that a cut has made.
+    if shared >= max(len(first), len(second)) - 2 and end - start >= _HOUR:
         return True
     return shared >= max(_LEAST_SHARED, (len(first) + len(second)) / 4)
