@@ -79,21 +79,26 @@ def workers(most: int, device: torch.device) -> Iterator[tuple[ThreadPoolExecuto
 def for_each(work: Callable[[slice], object], count: int, least: int) -> None:
     """Call `work` on slices that cover `count` items, in no fixed order.
 
-    Slices are multiples of `least`: long, since each takes the GIL, but several to a thread.
+    Slices are multiples of `least`: long at first, since each takes the GIL, and shorter towards
+    the end, so that the threads finish together.
     """
     threads = thread_count() if count > least else 1
-    size = least * min(max(1, count // (4 * threads * least)), _LONGEST)
-    firsts = iter(range(0, count, size))
+    slices, first = [], 0
+    while first < count:
+        share = (count - first) // (2 * threads * least) if threads > 1 else _LONGEST
+        slices.append(slice(first, first + least * min(max(1, share), _LONGEST)))
+        first = slices[-1].stop
+    waiting = iter(slices)
 
     def drain() -> None:
         try:
-            for first in firsts:
-                work(slice(first, first + size))
+            for rows in waiting:
+                work(rows)
         finally:
-            for _ in firsts:  # After an error or Ctrl-C, leave the other threads nothing to take.
+            for _ in waiting:  # After an error or Ctrl-C, leave the other threads nothing to take.
                 pass
 
-    helpers = min(threads, -(-count // size)) - 1
+    helpers = min(threads, len(slices)) - 1
     futures = [_pool(os.getpid()).submit(drain) for _ in range(helpers)]
     drain()
     for future in futures:

@@ -28,7 +28,8 @@ _FEATURES = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
 if _FEATURES is None:
     _FEATURES = codegen.get_host_cpu_features()
 _REGISTER = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
-NARROW, WIDE = 2 * _REGISTER, 4 * _REGISTER  # Bytes in the two sizes of vector.
+# Eight independent sums keep two multiply-add units busy. Above 256 bytes, padding costs more.
+NARROW, WIDE = 2 * _REGISTER, min(8 * _REGISTER, 256)  # Bytes in the two sizes of vector.
 _CACHE_LINE = 64
 
 # Kernels allocate nothing, so they can do without reference counting (_nrt).
