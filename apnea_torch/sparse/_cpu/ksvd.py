@@ -11,7 +11,9 @@ from apnea_torch.sparse._cpu.simd import (
     inlined,
     kernel,
     lanes,
+    lanes_wide,
     load,
+    load_wide,
     norm,
     padded,
     prefetch,
@@ -80,12 +82,20 @@ def _subtract(signals: Array, atoms: Array, indices: Array, values: Array, out: 
         residual, chosen, weights = row(out, signal), row(indices, signal), row(values, signal)
         for sample in range(signals.shape[1]):
             residual[sample] = row(signals, signal)[sample]
-        for column in range(0, atoms.shape[1], lanes(atoms)):
-            fit = zero(atoms)
-            for slot in range(values.shape[1]):
-                if weights[slot] != 0:
-                    fit = fma(weights[slot], load(row(atoms, chosen[slot]), column), fit)
-            store(residual, column, fma(-1, fit, load(residual, column)))
+        used = values.shape[1]
+        while used and weights[used - 1] == 0:
+            used -= 1
+        whole = atoms.shape[1] - atoms.shape[1] % lanes_wide(atoms)
+        for column in range(0, whole, lanes_wide(atoms)):
+            wide = load_wide(residual, column)
+            for slot in range(used):
+                wide = fma(-weights[slot], load_wide(row(atoms, chosen[slot]), column), wide)
+            store(residual, column, wide)
+        for column in range(whole, atoms.shape[1], lanes(atoms)):
+            rest = load(residual, column)
+            for slot in range(used):
+                rest = fma(-weights[slot], load(row(atoms, chosen[slot]), column), rest)
+            store(residual, column, rest)
 
 
 @kernel
@@ -129,17 +139,28 @@ def _aim(residuals: Array, atoms: Array, lists: Lists, atom: int, target: Array)
     first, stop = lists[0][atom], lists[0][atom + 1]
     users, weights = row(lists[1], 0), row(lists[2], 0)
     old, new, width = row(atoms, atom), row(target, 0), atoms.shape[1]
+    # A user lacks its residual and its weight times the atom. The second parts are summed at once.
+    energy = 0.0
+    for entry in range(first, stop):
+        energy += weights[entry] * weights[entry]
     for column in range(0, width, lanes(atoms)):
-        store(new, column, zero(atoms))
+        store(new, column, fma(energy, load(old, column), zero(atoms)))
+    whole = width - width % lanes_wide(atoms)
     for group in range(first, stop, _GROUP):
-        for column in range(0, width, lanes(atoms)):
+        end = min(group + _GROUP, stop)
+        for column in range(0, whole, lanes_wide(atoms)):
+            wide = load_wide(new, column)
+            for entry in range(group, end):
+                ahead = row(residuals, users[min(entry + _GROUP, stop - 1)])
+                for offset in range(0, lanes_wide(atoms), lanes(atoms)):
+                    prefetch(ahead, column + offset)
+                wide = fma(weights[entry], load_wide(row(residuals, users[entry]), column), wide)
+            store(new, column, wide)
+        for column in range(whole, width, lanes(atoms)):
             part = zero(atoms)
-            for entry in range(group, min(group + _GROUP, stop)):
+            for entry in range(group, end):
                 prefetch(row(residuals, users[min(entry + _GROUP, stop - 1)]), column)
-                lack = fma(
-                    weights[entry], load(old, column), load(row(residuals, users[entry]), column)
-                )
-                part = fma(weights[entry], lack, part)
+                part = fma(weights[entry], load(row(residuals, users[entry]), column), part)
             store(new, column, fma(1, part, load(new, column)))
 
 
@@ -154,15 +175,18 @@ def _move(residuals: Array, atoms: Array, lists: Lists, atom: int, target: Array
         return
     for column in range(width):
         new[column] /= length
+    products = zero(atoms)
+    for column in range(0, width, lanes(atoms)):
+        products = fma(load(old, column), load(new, column), products)
+    cosine = total(products)
     # Backwards, since the last users that `_aim` read are still in cache.
     for entry in range(stop - 1, first - 1, -1):
         residual, weight = row(residuals, users[entry]), weights[entry]
         ahead, products = row(residuals, users[max(entry - _GROUP, first)]), zero(atoms)
         for column in range(0, width, lanes(atoms)):
             prefetch(ahead, column)
-            lack = fma(weight, load(old, column), load(residual, column))
-            products = fma(lack, load(new, column), products)
-        refitted = total(products)
+            products = fma(load(residual, column), load(new, column), products)
+        refitted = total(products) + weight * cosine
         for column in range(0, width, lanes(atoms)):
             lack = fma(weight, load(old, column), load(residual, column))
             store(residual, column, fma(-refitted, load(new, column), lack))
