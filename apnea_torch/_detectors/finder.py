@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,9 @@ from numpy.typing import NDArray
 from apnea_torch._detectors.ahi import counted_seconds, touching
 from apnea_torch._detectors.detector import Detector, Score
 from apnea_torch._night import Event, Night
+
+if TYPE_CHECKING:
+    import torch
 
 LEAST_HOURS = 1.0  # under this there is no AHI
 ADVISED_HOURS = 4.0  # under this an AHI comes with a warning
@@ -52,6 +56,13 @@ class EventFinder(Detector):
     @abstractmethod
     def detect(self, night: Night) -> Detection:
         """Must cope with any night, also an empty one and one without signal."""
+
+    def detect_many(self, nights: Sequence[Night], device: "torch.device") -> Sequence[Detection]:
+        """`detect` for each night. Override it to take them together on `device`.
+
+        The detector itself stays on the CPU, and so do the results.
+        """
+        return [self.detect(night) for night in nights]
 
     def explain(self, night: Night, events: Sequence[Event]) -> list[list[AtomUse]]:
         """For each event, the atoms behind it, strongest first."""

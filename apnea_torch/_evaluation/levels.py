@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from apnea_torch._detectors.ahi import SEVERITIES, SEVERITY_BOUNDS
 from apnea_torch._evaluation import statistics as stat
-from apnea_torch._evaluation.outcomes import Outcome, Verdicts
+from apnea_torch._evaluation.outcomes import KINDS, Outcome, Verdicts
 from apnea_torch._evaluation.sections import Section, classification
 from apnea_torch._evaluation.tally import Tally
 from apnea_torch._preprocess.labels import BINARY_CLASSES, KIND_CLASSES
@@ -77,6 +77,26 @@ def _events(outcomes: Sequence[Outcome]) -> Section | None:
     section = Section(dict(zip(("matched", "scored", "detected"), counts, strict=True)))
     section.measure(tally, "no event was scored", recall=stat.event_recall, f1=stat.event_f1)
     section.measure(tally, "no event was detected", precision=stat.event_precision)
+    shifted = np.array([o.events for o in scored], float)
+    shifted[:, 0] = [o.chance_matches for o in scored]
+    by_chance = Tally.of_rows(_subjects(scored), shifted)
+    section.measure(by_chance, "no event was scored", shifted_f1=stat.event_f1)
+    if any(o.kinds for o in scored):
+        section.nest("kinds", _kinds(scored))
+    elif scored[0].kinds is not None:
+        section.omit("no matched event has a scored kind", "kinds")
+    return section
+
+
+def _kinds(outcomes: Sequence[Outcome]) -> Section:
+    """Apnea against hypopnea, among the matched events."""
+    pairs = [o.kinds or [] for o in outcomes]
+    subjects = np.repeat(_subjects(outcomes), list(map(len, pairs)))
+    truth, chosen = np.array([pair for own in pairs for pair in own]).T
+    tally = Tally.of_cells(subjects, (truth, chosen), (len(KINDS),) * 2)
+    confusion = tally.total.astype(int).tolist()
+    section = Section({"count": len(truth), "classes": list(KINDS), "confusion": confusion})
+    section.measure(tally, "only one kind was matched", balanced_accuracy=stat.balanced_accuracy)
     return section
 
 

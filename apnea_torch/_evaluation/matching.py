@@ -1,28 +1,69 @@
 """One-to-one matching of detected events with scored ones."""
 
 from collections.abc import Sequence
+from statistics import fmean
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
 
 from apnea_torch._detectors.ahi import counted_seconds, touching
 from apnea_torch._night import Event, Night
 
 TOLERANCE = 15.0  # seconds; oximetry gives an event's time only to within the circulatory delay
+_SHIFTS = (-300.0, 300.0)  # seconds; enough to pass an event by, and to stay in its run of events
 
 
 def count_matches(scored: Sequence[Event], detected: Sequence[Event]) -> int:
     """The most pairs that can be made of events that overlap or lie within the tolerance."""
     if not scored or not detected:
         return 0
-    a, b = (np.array([(e.onset, e.end) for e in events]) for events in (scored, detected))
-    near = (a[:, :1] - TOLERANCE < b[:, 1]) & (b[:, 0] < a[:, 1:] + TOLERANCE)
-    return int((maximum_bipartite_matching(csr_array(near)) >= 0).sum())
+    return _count(_spans(scored), _spans(detected))
+
+
+def matched_pairs(scored: Sequence[Event], detected: Sequence[Event]) -> list[tuple[Event, Event]]:
+    """`count_matches` pairs of a scored and a detected event, with their middles nearest in all."""
+    if not scored or not detected:
+        return []
+    a, b = _spans(scored), _spans(detected)
+    # Zero means that two cannot pair. Staying single costs more than any pairing could save.
+    costs = (1 + abs(a.mean(axis=1)[:, None] - b.mean(axis=1))) * _near(a, b)
+    single = np.eye(len(a)) * (1 + len(a) * costs.max())
+    pairs = zip(
+        *min_weight_full_bipartite_matching(csr_array(np.hstack([costs, single]))), strict=True
+    )
+    return [(scored[i], detected[j]) for i, j in pairs if j < len(detected)]
+
+
+def counted_events(night: Night, detected: Sequence[Event]) -> tuple[list[Event], list[Event]]:
+    """The scored and the detected events within the time that the AHI counts."""
+    seconds = counted_seconds(night)
+    return touching(night.events, seconds), touching(detected, seconds)
 
 
 def event_counts(night: Night, detected: Sequence[Event]) -> tuple[int, int, int]:
-    """Matched, scored and detected events, within the time that the AHI counts."""
-    seconds = counted_seconds(night)
-    scored, detected = touching(night.events, seconds), touching(detected, seconds)
+    """Matched, scored and detected events, of the `counted_events`."""
+    scored, detected = counted_events(night, detected)
     return count_matches(scored, detected), len(scored), len(detected)
+
+
+def chance_matches(scored: Sequence[Event], detected: Sequence[Event], seconds: int) -> float:
+    """The mean matches with the detections minutes early and late, wrapped around the night."""
+    if not scored or not detected:
+        return 0.0
+    a, b = _spans(scored), _spans(detected)
+    onsets = b[:, :1]
+    return fmean(_count(a, b - onsets + (onsets + shift) % seconds) for shift in _SHIFTS)
+
+
+def _spans(events: Sequence[Event]) -> NDArray[np.float64]:
+    return np.array([(event.onset, event.end) for event in events], float)
+
+
+def _near(a: NDArray[np.float64], b: NDArray[np.float64]) -> NDArray[np.bool_]:
+    return (a[:, :1] - TOLERANCE < b[:, 1]) & (b[:, 0] < a[:, 1:] + TOLERANCE)
+
+
+def _count(a: NDArray[np.float64], b: NDArray[np.float64]) -> int:
+    return int((maximum_bipartite_matching(csr_array(_near(a, b))) >= 0).sum())

@@ -1,19 +1,27 @@
 """What a detector said of one night, beside what is known of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from apnea_torch._cohorts.entry import Entry
 from apnea_torch._cohorts.records import Record
 from apnea_torch._detectors.ahi import reference_ahi
 from apnea_torch._detectors.coded.windows import WindowDetection, WindowDetector
-from apnea_torch._detectors.finder import EventFinder
-from apnea_torch._evaluation.matching import event_counts
-from apnea_torch._night import UNLABELLED, Night
-from apnea_torch._preprocess.labels import has_kinds, minute_labels, window_labels
+from apnea_torch._detectors.finder import Detection, EventFinder
+from apnea_torch._evaluation.matching import (
+    chance_matches,
+    count_matches,
+    counted_events,
+    matched_pairs,
+)
+from apnea_torch._night import UNLABELLED, Event, Night
+from apnea_torch._preprocess.labels import KIND_CLASSES, has_kinds, minute_labels, window_labels
+
+KINDS = KIND_CLASSES[1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +41,8 @@ class Outcome:
         segments: With the detector's own classes.
         merged_segments: Event against normal, from a detector that tells kinds.
         events: Matched, scored and detected.
+        chance_matches: Of the same detections, shifted by minutes.
+        kinds: For each matched pair, the scored and the detected kind, as indices of `KINDS`.
         silent_minutes: Labelled minutes that have no signal and so no verdict.
     """
 
@@ -42,8 +52,13 @@ class Outcome:
     segments: Verdicts | None
     merged_segments: Verdicts | None
     events: tuple[int, int, int] | None
+    chance_matches: float | None
+    kinds: list[tuple[int, int]] | None
     reference_ahi: float | None
     ahi: float | None
+    ahi4: float | None
+    ahi_interval: tuple[float, float] | None
+    counted: int
     window_index: float | None
     hours: float
     time_basis: str
@@ -54,12 +69,21 @@ def known_ahi(entry: Entry, night: Night) -> float | None:
 
 
 def judge(detectors: Mapping[str, EventFinder], record: Record) -> dict[str, Outcome]:
-    night = record.night()
-    return {name: _judge(detector, record.entry, night) for name, detector in detectors.items()}
+    return judge_many(detectors, torch.device("cpu"), [record])[0]
 
 
-def _judge(detector: EventFinder, entry: Entry, night: Night) -> Outcome:
-    found = detector.detect(night)
+def judge_many(
+    detectors: Mapping[str, EventFinder], device: torch.device, records: Sequence[Record]
+) -> list[dict[str, Outcome]]:
+    nights = [record.night() for record in records]
+    found = {name: detector.detect_many(nights, device) for name, detector in detectors.items()}
+    return [
+        {name: _judge(detectors[name], record.entry, nights[i], found[name][i]) for name in found}
+        for i, record in enumerate(records)
+    ]
+
+
+def _judge(detector: EventFinder, entry: Entry, night: Night, found: Detection) -> Outcome:
     score = detector.summarise(night, found)
     truth, probability = minute_labels(night), score.minute_probability
     labelled, heard = truth != UNLABELLED, np.isfinite(probability)
@@ -78,16 +102,31 @@ def _judge(detector: EventFinder, entry: Entry, night: Night) -> Outcome:
         if detector.tells_kinds:
             merged = Verdicts(labels.clip(max=1), chosen.clip(max=1), evidence)
 
+    scored, detected = counted_events(night, score.events)
+    counts = (count_matches(scored, detected), len(scored), len(detected))
     return Outcome(
         entry=entry,
         minutes=Verdicts(truth[labelled & heard], positive.astype(np.int8), probability),
         silent_minutes=int((labelled & ~heard).sum()),
         segments=segments,
         merged_segments=merged,
-        events=event_counts(night, score.events) if night.scored else None,
+        events=counts if night.scored else None,
+        chance_matches=chance_matches(scored, detected, len(night.spo2)) if night.scored else None,
+        kinds=_kinds(scored, detected) if detector.tells_kinds else None,
         reference_ahi=known_ahi(entry, night),
         ahi=score.ahi,
+        ahi4=score.ahi4,
+        ahi_interval=score.ahi_interval,
+        counted=len(score.events),
         window_index=score.window_index,
         hours=score.hours,
         time_basis=score.time_basis,
     )
+
+
+def _kinds(scored: Sequence[Event], detected: Sequence[Event]) -> list[tuple[int, int]]:
+    return [
+        (KINDS.index(truth.kind), KINDS.index(found.kind))
+        for truth, found in matched_pairs(scored, detected)
+        if truth.kind in KINDS and found.kind in KINDS
+    ]

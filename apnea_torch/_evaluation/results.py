@@ -25,7 +25,8 @@ _COMPARED = (
     ("event", "f1"),
     ("night", "auc"),
 )
-_BY_NIGHT = ("reference_ahi", "ahi", "window_index", "hours")
+_BY_NIGHT = ("reference_ahi", "ahi", "ahi4", "ahi_interval", "window_index", "hours")
+_COUNTS = ("matched", "scored", "detected")
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,14 @@ def night_results(judged: Sequence[dict[str, Outcome]], cutoffs: dict[str, float
     details["nights"] = [
         {"night": o.entry.name, "group": o.entry.group, "site": o.entry.site, "osa": o.entry.osa}
         | {name: getattr(o, name) for name in _BY_NIGHT}
+        | {"events": dict(zip(_COUNTS, o.events or (None, None, o.counted), strict=True))}
         for o in own
     ]
     return Results(metrics, details)
 
 
-def vector_results(model: VectorModel, examples: Examples) -> Results:
-    probabilities = model.probabilities(torch.from_numpy(examples.vectors))
+def vector_results(model: VectorModel, examples: Examples, device: torch.device) -> Results:
+    probabilities = model.probabilities(torch.from_numpy(examples.vectors), device)
     chosen = model.classifier.decide(probabilities).numpy()
     verdicts = Verdicts(examples.labels, chosen, 1 - probabilities[:, 0].numpy())
     subjects = np.unique(examples.subjects, return_inverse=True)[1]

@@ -18,6 +18,8 @@ _NAMES = {
     "window_index_auc": "AUC of the window index",
     "merged.auc": "AUC, kinds merged",
     "merged.accuracy": "accuracy, kinds merged",
+    "shifted_f1": "F1 by chance (shifted 5 min)",
+    "kinds.balanced_accuracy": "balanced accuracy of kinds",
     "model": "Model",
     "odi3": "ODI3",
     "odi4": "ODI4",

@@ -15,7 +15,7 @@ _RATES = ("auc", "accuracy", "balanced_accuracy", "sensitivity", "specificity", 
 _ROWS = {
     "segment": (*_RATES, "macro_f1", "merged.auc", "merged.accuracy"),
     "minute": _RATES,
-    "event": ("f1", "precision", "recall"),
+    "event": ("f1", "shifted_f1", "precision", "recall", "kinds.balanced_accuracy"),
     "night": ("auc", "window_index_auc", "icc", "kappa", "bias", "mean_absolute_error"),
 }
 _HEADLINES = ("minute.auc", "minute.accuracy", "event.f1", "night.auc", "segment.accuracy")
@@ -28,6 +28,8 @@ def write_run_report(path: Path, metrics: Json, details: Json) -> None:
     baselines = metrics.get("baselines") or {}
     skipped = lookup(metrics, "data.skipped") or {}
     warnings = cautions(metrics) + _defeats(baselines)
+    if left_out := lookup(metrics, "data.left_out_as_seen"):
+        warnings.append(f"Nights left out because the model has seen their subjects: {left_out}.")
     if skipped:
         warnings.append(f"Nights that could not be read: {len(skipped)}. They are listed below.")
     write_page(
@@ -43,7 +45,9 @@ def write_run_report(path: Path, metrics: Json, details: Json) -> None:
         baselines=[named(name) for name in baselines],
         levels=[_level(metrics, level) for level in LEVELS],
         screening=_screening(metrics),
-        groups=_groups(metrics),
+        parts_of_cohort={
+            unit: _by_part(metrics.get(f"{unit}s") or {}) for unit in ("site", "group")
+        },
         curves=_curves(metrics, details),
         confusions=_confusions(metrics),
         agreement=_agreement(details.get("nights") or []),
@@ -99,15 +103,19 @@ def _screening(metrics: Json) -> dict[str, Json]:
     return {key[4:]: section for key, section in night.items() if key.startswith("ahi_")}
 
 
-def _groups(metrics: Json) -> dict[str, Any]:
-    groups = metrics.get("groups") or {}
+def _by_part(groups: Json) -> dict[str, Any]:
+    """A row for each site or group."""
     columns = [
         (f"{titled(key)}{', ' + named(name) if name else ''}", f"{prefix}{key}")
-        for key in ("minute.auc", "minute.accuracy", "event.f1")
-        for name, prefix in (("", ""), ("largest_fall", "baselines.largest_fall."))
+        for key in ("minute.auc", "minute.accuracy", "event.f1", "night.mean_absolute_error")
+        for rule in ["largest_fall" if key.startswith("minute") else "odi3"]
+        for name, prefix in (("", ""), (rule, f"baselines.{rule}."))
         if any(lookup(group, prefix + key) is not None for group in groups.values())
     ]
-    rows = {name: [lookup(group, key) for _, key in columns] for name, group in groups.items()}
+    rows = {
+        name: [(lookup(group, key), 1 if key.endswith("error") else 3) for _, key in columns]
+        for name, group in groups.items()
+    }
     return {"columns": [title for title, _ in columns], "rows": rows}
 
 
@@ -129,10 +137,11 @@ def _curves(metrics: Json, details: Json) -> list[Picture]:
 
 def _confusions(metrics: Json) -> list[dict[str, Any]]:
     tables = []
-    for level, title in LEVELS.items():
+    for level, title in (LEVELS | {"event.kinds": "Kinds of the matched events"}).items():
         if counts := lookup(metrics, f"{level}.confusion"):
             rows = [[(count, count / max(sum(row), 1)) for count in row] for row in counts]
-            tables.append({"title": title, "classes": metrics[level]["classes"], "rows": rows})
+            classes = lookup(metrics, f"{level}.classes")
+            tables.append({"title": title, "classes": classes, "rows": rows})
     return tables
 
 

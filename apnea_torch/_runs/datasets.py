@@ -23,7 +23,7 @@ from apnea_torch._detectors.coded.windows import WindowDetector
 from apnea_torch._detectors.finder import EventFinder
 from apnea_torch._detectors.trained import Trained
 from apnea_torch._errors import InputError
-from apnea_torch._evaluation.outcomes import judge, known_ahi
+from apnea_torch._evaluation.outcomes import judge_many, known_ahi
 from apnea_torch._evaluation.results import MODEL, Results, night_results, vector_results
 from apnea_torch._preprocess.labels import has_kinds, has_labels, second_labels
 from apnea_torch._runs.seen import Seen, remembered
@@ -167,7 +167,8 @@ class Nights(Dataset):
     def results(self, model: Trained, baselines: dict[str, EventFinder], ranks: Ranks) -> Results:
         if not isinstance(model, EventFinder):
             raise InputError("The model classifies labelled vectors, not nights. Change data.")
-        judged = ranks.map(partial(judge, {MODEL: model, **baselines}), self.records, "Evaluating")
+        judge = partial(judge_many, {MODEL: model, **baselines}, ranks.device)
+        judged = ranks.map_batches(judge, self.records, "Evaluating")
         results = night_results(judged, getattr(model, "window_cutoffs", {}))
         results.metrics["data"]["skipped"] = self.skipped
         return results
@@ -238,7 +239,8 @@ class Vectors(Dataset):
     def results(self, model: Trained, baselines: dict[str, EventFinder], ranks: Ranks) -> Results:
         if not isinstance(model, VectorModel):
             raise InputError("The model scores nights, not labelled vectors. Change data.")
-        return vector_results(model, self.examples.with_classes(model.classifier.classes))
+        examples = self.examples.with_classes(model.classifier.classes)
+        return vector_results(model, examples, ranks.device)
 
     def pool(self, model: Trained) -> Pool | None:
         return VectorPool.of(self.examples)

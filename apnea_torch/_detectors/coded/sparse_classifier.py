@@ -1,6 +1,8 @@
 """From signals to class probabilities, by way of sparse codes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -57,13 +59,14 @@ class SparseClassifier:
     threshold: float = 0.5
 
     def probabilities(self, signals: Tensor) -> Tensor:
-        """(n, N) to (n, classes)."""
+        """(n, N) to (n, classes), on the device of the signals."""
         return self.classify(self.encoder.features(self.encoder.coefficients(signals)))
 
     @torch.no_grad()
     def classify(self, features: Tensor) -> Tensor:
         """Probabilities in float64, so that confident answers keep their order."""
-        logits = torch.cat([self.network(chunk) for chunk in features.split(_CHUNK)])
+        network = self.network if features.is_cpu else _on(features.device, self.network)
+        logits = torch.cat([network(chunk) for chunk in features.split(_CHUNK)])
         return logits.double().softmax(dim=1)
 
     def decide(self, probabilities: Tensor) -> Tensor:
@@ -91,3 +94,9 @@ class SparseClassifier:
             tensors["dictionary"], settings["sparsity"], tensors["kept"], settings["scale"]
         )
         return cls(encoder, network.eval(), tuple(settings["classes"]), settings["threshold"])
+
+
+def _on(device: torch.device, network: Network) -> Callable[[Tensor], Tensor]:
+    """The network with a copy of its weights on `device`."""
+    weights = {name: tensor.to(device) for name, tensor in network.state_dict().items()}
+    return partial(torch.func.functional_call, network, weights)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from apnea_torch._detectors.coded.sparse_classifier import SparseClassifier
@@ -28,15 +29,15 @@ class VectorModel(Trained):
     projection: Projection | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
 
-    def probabilities(self, vectors: Tensor) -> Tensor:
+    def probabilities(self, vectors: Tensor, device: torch.device | str = "cpu") -> Tensor:
+        """Computed on `device`, and returned on the CPU."""
         if vectors.shape[1] != self.atoms.shape[1]:
             raise InputError(
                 f"The vectors have {vectors.shape[1]} values and the model takes "
                 f"{self.atoms.shape[1]}. Prepare them as for its training."
             )
-        return self.classifier.probabilities(
-            self.projection(vectors) if self.projection else vectors
-        )
+        signals = self.projection(vectors) if self.projection else vectors
+        return self.classifier.probabilities(signals.to(device)).cpu()
 
     @property
     def atoms(self) -> Tensor:

@@ -74,8 +74,15 @@ class WindowDetector(TrainedFinder):
         return self.classifier.classes == KIND_CLASSES
 
     def detect(self, night: Night) -> WindowDetection:
-        windows = all_windows(night.spo2, self.preprocessing)
-        probabilities = self.classifier.probabilities(torch.tensor(windows.values))
+        return self.detect_many([night], torch.device("cpu"))[0]
+
+    def detect_many(self, nights: Sequence[Night], device: torch.device) -> list[WindowDetection]:
+        windows = [all_windows(night.spo2, self.preprocessing).values for night in nights]
+        signals = torch.from_numpy(np.concatenate(windows)).to(device)
+        by_night = self.classifier.probabilities(signals).cpu().split(list(map(len, windows)))
+        return list(map(self._read_out, nights, by_night))
+
+    def _read_out(self, night: Night, probabilities: Tensor) -> WindowDetection:
         classes = self.classifier.decide(probabilities).numpy()
         by_window = probabilities.numpy()
         clean = without_dropout(night.spo2, self.preprocessing)

@@ -12,6 +12,7 @@ from apnea_torch._progress import track
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
+_NIGHTS_AT_A_TIME = 64
 
 
 @dataclass(frozen=True)
@@ -59,3 +60,18 @@ class Ranks:
         own = self.shard(items)
         results = [function(item) for item in track(own, description, len(own))]
         return [result for part in self.gather(results) for result in part]
+
+    def map_batches(
+        self,
+        function: Callable[[Sequence[_T]], Sequence[_R]],
+        nights: Sequence[_T],
+        description: str,
+    ) -> list[_R]:
+        """`map`, for a function of several nights that fills the device with them.
+
+        A CPU gains nothing by that. It takes one at a time, and so rounds as scoring does.
+        """
+        most = 1 if self.device.type == "cpu" else _NIGHTS_AT_A_TIME
+        size = max(min(most, len(nights) // self.size), 1)
+        batches = [nights[first : first + size] for first in range(0, len(nights), size)]
+        return [result for part in self.map(function, batches, description) for result in part]

@@ -106,7 +106,7 @@ class SparseMode(Mode):
         model = SparseClassifier(encoder, run.ranks.from_leader(lambda: network), train.classes)
         if len(train.classes) > 2:
             return model
-        shares = run.ranks.gather((labels.cpu(), model.classify(held_out.values.cpu())[:, 1]))
+        shares = run.ranks.gather((labels.cpu(), model.classify(held_out.values)[:, 1].cpu()))
         threshold = run.operating_point.threshold(
             *(torch.cat(part) for part in zip(*shares, strict=True))
         )

@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
 from apnea_torch._cohorts.records import Record
-from apnea_torch._detectors.coded.windows import Readout, WindowDetector, log_odds
+from apnea_torch._detectors.coded.windows import Readout, WindowDetection, WindowDetector, log_odds
 from apnea_torch._detectors.desaturation.rules import Odi
 from apnea_torch._evaluation.levels import AHI_LEVELS
 from apnea_torch._evaluation.matching import event_counts
-from apnea_torch._evaluation.outcomes import Outcome, judge
+from apnea_torch._evaluation.outcomes import Outcome, judge_many
+from apnea_torch._night import Night
 from apnea_torch.training._engine.context import Run
 
 _DROPS = (1.5, 2.0, 3.0, 4.0)
@@ -20,7 +22,8 @@ _PROBABILITIES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
 
 def fit_readout(detector: WindowDetector, nights: Sequence[Record], run: Run) -> WindowDetector:
     """`detector` must still have the neutral readout."""
-    outcomes = run.ranks.map(lambda r: judge({"": detector}, r)[""], nights, "Calibrating")
+    judge = partial(judge_many, {"": detector}, run.ranks.device)
+    outcomes = [judged[""] for judged in run.ranks.map_batches(judge, nights, "Calibrating")]
     truth = np.concatenate([outcome.minutes.truth for outcome in outcomes])
     raw = np.concatenate([outcome.minutes.scores for outcome in outcomes]).astype(float)
     readout = Readout()
@@ -58,13 +61,17 @@ def _best_event_rule(detector: WindowDetector, nights: Sequence[Record], run: Ru
         for p in _PROBABILITIES
     ]
 
-    def counts(record: Record) -> list[tuple[int, int, int]]:
-        night = record.night()
-        by_window = detector.detect(night).window_probabilities
+    def counts(night: Night, found: WindowDetection) -> list[tuple[int, int, int]]:
+        by_window = found.window_probabilities
         dips = {drop: Odi(drop=drop).detect(night).events for drop in _DROPS}
         return [event_counts(night, d._events(dips[d.readout.event_drop], by_window)) for d in grid]
 
-    matched, scored, detected = np.sum(run.ranks.map(counts, nights, "Tuning events"), axis=0).T
+    def of_batch(records: Sequence[Record]) -> list[list[tuple[int, int, int]]]:
+        batch = [record.night() for record in records]
+        return list(map(counts, batch, detector.detect_many(batch, run.ranks.device)))
+
+    by_night = run.ranks.map_batches(of_batch, nights, "Tuning events")
+    matched, scored, detected = np.sum(by_night, axis=0).T
     if not matched.any():
         return detector.readout
     return grid[int(np.argmax(matched / (scored + detected)))].readout

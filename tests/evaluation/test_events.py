@@ -1,0 +1,68 @@
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from apnea_torch import Event, Night
+from apnea_torch._cohorts.entry import Entry
+from apnea_torch._detectors.finder import Detection, EventFinder
+from apnea_torch._evaluation.matching import count_matches, matched_pairs
+from apnea_torch._evaluation.outcomes import judge
+from apnea_torch._evaluation.results import night_results
+from apnea_torch._report.run_page import write_run_report
+
+EVENTS = st.lists(st.builds(Event, st.integers(0, 400), st.integers(1, 40)), max_size=12)
+
+
+@dataclass(eq=False)
+class Says(EventFinder):
+    events: list
+    tells_kinds: bool = True
+
+    def detect(self, night):
+        return Detection(np.zeros(120), self.events, (0.5, 0, 2, 1), events4=self.events[:1])
+
+
+@given(EVENTS, EVENTS)
+def test_the_pairs_are_as_many_as_can_be_and_use_no_event_twice(scored, detected):
+    pairs = matched_pairs(scored, detected)
+    assert len(pairs) == count_matches(scored, detected)
+    assert len({id(event) for pair in pairs for event in pair}) == 2 * len(pairs)
+    assert all(count_matches([a], [b]) for a, b in pairs)
+
+
+def test_of_two_events_in_reach_the_nearer_is_paired():
+    scored, detected = [Event(100, 20), Event(130, 20)], [Event(126, 20)]
+    assert matched_pairs(scored, detected) == [(scored[1], detected[0])]
+
+
+def test_chance_kinds_counts_and_sites_in_a_worked_night(tmp_path):
+    kinds = {"A": "apnea", "H": "hypopnea"}
+    scored, detected = (
+        [Event(onset, 20, kinds[kind]) for onset, kind in zip(onsets, letters, strict=True)]
+        for onsets, letters in (
+            ((1000, 1300, 3000, 4000, 5000), "AAHHH"),
+            ((1005, 1305, 3005, 4005, 6000), "AHHHA"),
+        )
+    )
+    night = Night(np.full(7200, 95.0), events=scored)
+    record = SimpleNamespace(night=lambda: night, entry=Entry("n", "n", None, site="north"))
+    detectors = {"model": Says(detected), "rule": Says(detected, tells_kinds=False)}
+    results = night_results([judge(detectors, record)], {})
+
+    event = results.metrics["event"]
+    assert (event["f1"], event["shifted_f1"]) == (0.8, 0.2)  # either shift leaves one match
+    assert event["kinds"]["confusion"] == [[1, 1], [0, 2]]
+    assert event["kinds"]["balanced_accuracy"] == 0.75
+    rule = results.metrics["baselines"]["rule"]["event"]
+    assert (rule["shifted_f1"], "kinds" in rule) == (0.2, False)
+    (row,) = results.details["nights"]
+    assert (row["ahi"], row["ahi4"], row["ahi_interval"]) == (2.5, 0.5, (1.25, 6))
+    assert row["events"] == {"matched": 4, "scored": 5, "detected": 5}
+
+    write_run_report(tmp_path / "page.html", results.metrics, results.details)
+    page = (tmp_path / "page.html").read_text()
+    assert "north" in page.partition("By site")[2]
+    assert "Kinds of the matched events" in page
