@@ -1,23 +1,20 @@
-"""The final figures of `experiment=best`: HuGCDN's test nights, UCDDB, robustness and speed.
+"""The minute figures of `experiment=best` on HuGCDN's test nights, beside its rivals'.
 
-    python benchmarks/best.py HUGCDN UCDDB WORK [--only PART...]
+    python benchmarks/best.py HUGCDN WORK
 
-The three seeds train into WORK, once. Every part but `test` uses the model that ships.
+The three seeds train into WORK, once.
 """
 
 import argparse
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
-from best_common import by_minute, fit_boosting, outcomes, print_robustness, read_split
+from best_common import by_minute, fit_boosting, outcomes, read_split
 
-from apnea_torch import Night, load_detector, read_night
-from apnea_torch._cohorts.synthetic import simulate
-from apnea_torch._detectors.desaturation.rules import LargestFall, Odi
-from apnea_torch._evaluation.matching import event_counts
+from apnea_torch import load_detector
+from apnea_torch._detectors.desaturation.rules import LargestFall
 from apnea_torch._evaluation.outcomes import Outcome
 from apnea_torch._evaluation.significance import paired_bootstrap
 
@@ -29,7 +26,7 @@ TRAIN = Path(__file__).resolve().parents[1] / "train.py"
 def trained(root: Path, work: Path, seed: int) -> Path:
     run = work / f"seed{seed}"
     if not (run / "metrics.json").exists():
-        settings = ["experiment=pretrained", "data=folder", f"data.root={root}", f"{seed=}"]
+        settings = ["experiment=best", "data=folder", f"data.root={root}", f"{seed=}"]
         subprocess.run([sys.executable, TRAIN, *settings, f"hydra.run.dir={run}"], check=True)
     return run
 
@@ -75,61 +72,14 @@ def print_test(root: Path, work: Path) -> None:
             if name != "best":
                 lead = paired_bootstrap(draws["best"][row], draws[name][row])
                 print(f"  best's lead in {figure}: {lead}")
-    for group in ("C", "D", "ND"):
-        ahis = sorted(o.ahi or 0 for o in methods["best"][0] if o.entry.group == group)
-        print(f"seed 0, AHI in {group}:", np.round(ahis, 1).tolist())
-
-
-def ucddb_nights(root: Path) -> list[Night]:
-    return [read_night(path) for path in sorted(root.glob("ucddb???.rec"))]
-
-
-def print_ucddb(root: Path) -> None:
-    """Per recorded hour and without stages, as an oximeter alone would have it."""
-    for name, detector in {"shipped": load_detector(), "ODI3": Odi()}.items():
-        total = np.zeros(3)
-        for night in ucddb_nights(root):
-            night = Night(night.spo2, events=night.events, name=night.name)
-            score, hours = detector.score(night), len(night.spo2) / 3600
-            matched, scored, found = event_counts(night, score.events)
-            total += matched, scored, found
-            expected = sum(event.probability or 0 for event in score.events)
-            print(
-                f"{name:8} {night.name}: {found / hours:.1f} an hour, scored "
-                f"{len(night.events) / hours:.1f}, F1 {2 * matched / (scored + found):.3f}, "
-                f"{matched} matched, probabilities sum to {expected:.0f}, "
-                f"interval {score.ahi_interval and np.round(score.ahi_interval, 1)}"
-            )
-        print(f"{name:8} all: F1 {2 * total[0] / total[1:].sum():.3f}")
-
-
-def print_speed() -> None:
-    detector, night = load_detector(), simulate(40, hours=8)
-    times = []
-    for _ in range(100):
-        start = time.perf_counter()
-        detector.score(night)
-        times.append(time.perf_counter() - start)
-    print(f"A synthetic night of 8 h with an AHI of 40: {1000 * np.median(times):.1f} ms")
 
 
 def main() -> None:
-    parts = ["test", "ucddb", "robustness", "speed"]
     parser = argparse.ArgumentParser(description=__doc__)
-    for name in ("hugcdn", "ucddb", "work"):
+    for name in ("hugcdn", "work"):
         parser.add_argument(name, type=Path, metavar=name.upper())
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
-    if "test" in arguments.only:
-        print_test(arguments.hugcdn, arguments.work)
-    if "ucddb" in arguments.only:
-        print_ucddb(arguments.ucddb)
-    if "robustness" in arguments.only:
-        nights = [record.night() for record in read_split(arguments.hugcdn, "test")]
-        detector = load_detector()
-        print_robustness([(detector, night) for night in nights + ucddb_nights(arguments.ucddb)])
-    if "speed" in arguments.only:
-        print_speed()
+    print_test(arguments.hugcdn, arguments.work)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""What the two benchmarks of the convolutional detector share: nights, rivals and measures."""
+"""What the benchmarks of the convolutional detector share: nights, rivals and measures."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -91,39 +91,3 @@ def fit_boosting(records: Sequence[Record], size: str, seed: int) -> Boosting:
     ).fit(features, labels)
     threshold = OperatingPoint("accuracy").threshold(labels, trees.predict_proba(features)[:, 1])
     return Boosting(trees=trees, minute_threshold=threshold or 0.5)
-
-
-def _held(spo2: NDArray[np.float32]) -> NDArray[np.float32]:
-    return np.repeat(spo2[::4], 4)[: len(spo2)]
-
-
-def _joined(spo2: NDArray[np.float32]) -> NDArray[np.float32]:
-    seconds = np.arange(len(spo2))
-    return np.interp(seconds, seconds[::4], spo2[::4]).astype(np.float32)
-
-
-CHANGES: dict[str, Callable[[NDArray[np.float32]], NDArray[np.float32]]] = {
-    "rounded to whole percent": np.round,
-    "sampled every 4 s, held": _held,
-    "sampled every 4 s, joined by lines": _joined,
-    **{f"started {late} s later": lambda spo2, late=late: spo2[late:] for late in (2, 3, 7, 13)},
-    "3 points lower throughout": lambda spo2: spo2 - 3,
-}
-
-
-def print_robustness(pairs: Sequence[tuple[EventFinder, Night]]) -> None:
-    """A night passes when its AHI moves by less than 10% or 2 events an hour."""
-
-    def ahis(change: Callable[[NDArray[np.float32]], NDArray[np.float32]]) -> NDArray[np.float64]:
-        bare = [(detector, Night(change(night.spo2))) for detector, night in pairs]
-        return np.array([detector.score(night).ahi for detector, night in bare])
-
-    before = ahis(np.copy)
-    for name, change in CHANGES.items():
-        moved = ahis(change) - before
-        share = np.abs(moved) / np.maximum(0.1 * before, 2)
-        worst = share.argmax()
-        print(
-            f"{name:36} {(share < 1).sum()} of {len(pairs)} pass; median {np.median(moved):+.1f}; "
-            f"worst {before[worst]:.1f} to {before[worst] + moved[worst]:.1f}"
-        )

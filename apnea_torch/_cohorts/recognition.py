@@ -86,9 +86,16 @@ def _ticks(text: str) -> Ticks:
 def _runs(ticks: Ticks) -> Ticks:
     """Runs of gaps (n, _RUN); none from a made-up signal that dips like clockwork."""
     gaps = np.diff(ticks)
-    if len(np.unique(gaps // 2)) < _RUN:
+    if len(np.unique(gaps // 2)) < _RUN or _on_a_grid(gaps):
         return np.zeros((0, _RUN), np.int64)
     return sliding_window_view(gaps, _RUN)
+
+
+def _on_a_grid(gaps: Ticks) -> bool:
+    """Whether nearly every gap is a multiple of one period, of 20 s or more."""
+    periods = np.arange(10, 150, 0.5)[:, None]
+    off = np.abs(gaps - periods * np.round(gaps / periods))
+    return bool(((off <= 1).mean(axis=1) >= 0.9).any())
 
 
 def _keys(runs: Ticks) -> Ticks:

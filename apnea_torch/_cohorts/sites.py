@@ -9,6 +9,7 @@ from apnea_torch._cohorts.entry import Entry
 from apnea_torch._cohorts.folder import folder
 from apnea_torch._cohorts.given import entries_of
 from apnea_torch._cohorts.synthetic import synthetic
+from apnea_torch._cohorts.tao import tao
 from apnea_torch._errors import InputError
 
 _LAYOUTS: dict[str, Callable[..., list[Entry]]] = {
@@ -21,6 +22,7 @@ _LAYOUTS: dict[str, Callable[..., list[Entry]]] = {
         named.shhs,
         named.ucddb,
         synthetic,
+        tao,
     )
 }
 

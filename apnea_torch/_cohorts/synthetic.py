@@ -1,7 +1,8 @@
 """A seeded simulator of overnight oximetry. It exercises the code and says nothing of patients."""
 
+from dataclasses import asdict
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from annotated_types import Interval
@@ -10,6 +11,7 @@ from scipy.signal import lfilter
 
 from apnea_torch._cohorts.entry import Entry
 from apnea_torch._night import Event, Night
+from apnea_torch._preprocess.oximeter import Oximeter
 from apnea_torch._settings import Count, Natural
 
 _AHI_RANGES = ((0, 5), (5, 15), (15, 30), (30, 80))
@@ -20,21 +22,44 @@ def synthetic(
     nights: Count = 60,
     hours: Annotated[float, Interval(ge=0.25, le=24)] = 7.0,
     seed: Natural = 0,
+    oximeters: Literal["alike", "varied"] = "alike",
 ) -> list[Entry]:
-    """A cohort with a night a subject, spread evenly over the four severities."""
+    """A cohort with a night a subject, spread evenly over the four severities.
+
+    With `varied` oximeters, each night has its own averaging, period, resolution and flicker.
+    """
     entries = []
     for number in range(nights):
         name = f"synthetic{number:04d}"
-        ahi = np.random.default_rng([seed, number]).uniform(*_AHI_RANGES[number % 4])
-        read = partial(simulate, ahi, hours, seed=(seed, number, 1), name=name)
-        entries.append(Entry(name, name, read, settings=f"{hours} {seed} {number}"))
+        rng = np.random.default_rng([seed, number])
+        ahi = rng.uniform(*_AHI_RANGES[number % 4])
+        oximeter = Oximeter.random(rng) if oximeters == "varied" else Oximeter()
+        read = partial(simulate, ahi, hours, seed=(seed, number, 1), name=name, **asdict(oximeter))
+        entries.append(Entry(name, name, read, settings=f"{hours} {seed} {number} {oximeter}"))
     return entries
 
 
 def simulate(
-    ahi: float, hours: float = 7.0, *, seed: int | tuple[int, ...] = 0, name: str = "synthetic"
+    ahi: float,
+    hours: float = 7.0,
+    *,
+    seed: int | tuple[int, ...] = 0,
+    name: str = "synthetic",
+    averaging: int = 1,
+    period: int = 1,
+    resolution: float = 1.0,
+    flicker: float = 0.0,
 ) -> Night:
-    """One night with about `ahi` events per hour of sleep."""
+    """One labelled night with about `ahi` events per hour of sleep.
+
+    The last four arguments describe the oximeter, and change nothing else of the night.
+
+    Args:
+        averaging: Seconds of a moving mean, beyond the 2 to 5 s by which every oximeter lags.
+        period: Seconds for which a value is held.
+        resolution, flicker: In points: the display's step, and the size of its noise.
+    """
+    oximeter = Oximeter(averaging, period, resolution, flicker)
     rng = np.random.default_rng(seed)
     length = round(hours * 3600)
     asleep = _sleep(rng, length)
@@ -45,7 +70,7 @@ def simulate(
     ripple = np.where(asleep, 1, 2) * rng.uniform(0.15, 0.35) * _smooth_noise(rng, length, 12)
     spo2 = baseline + wander + ripple + 0.6 * ~asleep - _desaturations(rng, events, length, ahi)
     spo2 = _lag(spo2 - baseline, rng.uniform(2, 5)) + baseline  # the oximeter's averaging
-    shown = np.clip(np.round(spo2), 50, 100).astype(np.float32)
+    shown = oximeter.record(spo2, rng.spawn(1)[0]).clip(50, 100)
     for onset in rng.integers(length, size=rng.poisson(0.6 * hours)):
         shown[onset : onset + int(rng.lognormal(3.3, 1.0))] = np.nan
     return Night(shown, events=events, name=name, scored=True, asleep=asleep, synthetic=True)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from apnea_torch._detectors.ahi import SEVERITIES, SEVERITY_BOUNDS, counted_seconds
+from apnea_torch._detectors.ahi import SEVERITIES, SEVERITY_BOUNDS
 from apnea_torch._detectors.desaturation.dips import ROUNDING
+from apnea_torch._detectors.desaturation.oximetry import believed_values
 from apnea_torch._detectors.detector import Score
 from apnea_torch._detectors.finder import EventFinder
 from apnea_torch._night import Night
@@ -115,7 +116,7 @@ def _quality(night: Night) -> dict[str, Any]:
 
 
 def _time_under(night: Night) -> list[dict[str, float]]:
-    values = night.spo2[counted_seconds(night)]
+    values = believed_values(night)
     seconds = {level: int((values < level - ROUNDING).sum()) for level in (95, 92, 90, 88, 85, 80)}
     return [
         {"level": level, "minutes": under / 60, "percent": 100 * under / max(len(values), 1)}

@@ -1,8 +1,10 @@
 """Objects that were made in Python, as the settings that a command would have given."""
 
 import re
+from pathlib import Path
 from typing import Any
 
+from apnea_torch._cache import digest
 from apnea_torch._runs.checks import hints_of, is_part
 from apnea_torch.training._engine.fingerprint import attributes, fingerprint, foreign_code
 
@@ -34,7 +36,15 @@ def code_versions(group: str, part: Any) -> dict[str, str]:
     return versions
 
 
+def initial_version(settings: dict[str, Any]) -> dict[str, str]:
+    """A starting model counts by its content, so that no model file holds a path."""
+    path = Path(str(settings.get("mode.initial") or "")).expanduser()
+    return {"mode.initial": digest(path.read_bytes())[:12]} if path.is_file() else {}
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, Path):
+        return str(value)
     return value if isinstance(value, str | int | float | None) else fingerprint(value)[:12]

@@ -16,7 +16,7 @@ from apnea_torch._evaluation.results import Results
 from apnea_torch._evaluation.roc import OperatingPoint
 from apnea_torch._report.figures import atoms_figure, roc_figure
 from apnea_torch._runs.datasets import Dataset
-from apnea_torch._runs.described import code_versions
+from apnea_torch._runs.described import code_versions, initial_version
 from apnea_torch._runs.folder import RunFolder, read_json, write_json
 from apnea_torch._runs.judging import Judge, write_up
 from apnea_torch._runs.launch import Hardware
@@ -64,6 +64,7 @@ class Training:
     def run(self) -> Finished:
         """Train, or go on where a stopped run left off."""
         settings = self.settings | code_versions("mode", self.mode)
+        settings |= initial_version(settings)
         return self.hardware.run(replace(self, settings=settings)._on_rank)
 
     def _on_rank(self, ranks: Ranks) -> Finished:
@@ -115,7 +116,9 @@ class Training:
     def _fit(self, data: Dataset, parts: dict[Split, Dataset], folder: RunFolder, run: Run) -> None:
         model = parts["train"].fit(self.mode, parts["validation"], run)
         own = {
-            "description": f"The {self.judge.name} data source.",
+            "description": model.provenance.get(
+                "description", f"The {self.judge.name} data source."
+            ),
             "synthetic": data.synthetic,
             "version": version("apnea-torch"),
             "settings": self._portable,
@@ -139,6 +142,8 @@ class Training:
         results.metrics["validation"] = _validation(on_tuning.metrics, tuning)
         if run.ranks.leads:
             findings = read_json(folder.findings) if folder.findings.exists() else {}
+            if "adaptation" in findings:
+                results.metrics["adaptation"] = findings["adaptation"]
             results.details.update(findings, settings=self.settings)
             self._log(run.board, model, results)
             write_up(folder, results)

@@ -13,7 +13,6 @@ from apnea_torch.sparse._inputs import Matrix
 from apnea_torch.sparse._omp import encode
 from apnea_torch.sparse._paths import path_of
 from apnea_torch.sparse._shards import Shards
-from apnea_torch.sparse._tensor import unit
 
 _DUPLICATE = 0.99  # Atoms with a larger absolute cosine count as one.
 _NEGLIGIBLE = 1e-13  # Share of the signals' energy under which a direction is only rounding.
@@ -52,7 +51,7 @@ def learn(
     """
     signals = _inputs.as_matrix("signals", signals)
     _check_settings(n_atoms, sparsity, iterations, seed, start, resumes=initial is not None)
-    shards = Shards(signals, sharded, path_of(signals))
+    shards = Shards(signals, sharded)
     with _reproducible(signals):
         span = _Span(signals, shards)
         if initial is None:
@@ -68,6 +67,11 @@ def learn(
         if on_iteration is not None:
             on_iteration(done, dictionary.clone(), float(error))
     return dictionary
+
+
+def unit(rows: Tensor) -> Tensor:
+    """Rows at unit norm. Zero rows stay zero."""
+    return rows / rows.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
 
 
 class _Span:
@@ -176,7 +180,7 @@ def _replace_idle(update: Update, prune: Tensor, span: _Span, shards: Shards) ->
     atoms, uses = update.atoms, shards.sum(update.uses)
     rare = uses * 2 < uses.sort().values[len(uses) // 2]
     idle = shards.agree((uses == 0) | _repeats(atoms) | (rare & prune))
-    if shards.path == "cpu" and not idle.any():
+    if path_of(atoms) == "cpu" and not idle.any():
         return atoms
     worst = shards.best(span.signals, update.errors * span.varies, len(atoms))
     return _fill(atoms, idle, unit(worst))

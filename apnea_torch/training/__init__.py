@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from apnea_torch.training._measures.coded import Coded as Coded
     from apnea_torch.training._measures.combined import Combined as Combined
     from apnea_torch.training._modes.base import Mode as Mode
+    from apnea_torch.training._modes.convolutional.adapt import Adapt as Adapt
     from apnea_torch.training._modes.convolutional.mode import Convolutional as Convolutional
     from apnea_torch.training._modes.convolutional.module import (
         ConvolutionalModule as ConvolutionalModule,
@@ -52,6 +53,7 @@ _HOMES = {
     "DasKsvd": "._modes.das_ksvd",
     "Dksvd": "._modes.dksvd",
     "LcKsvd": "._modes.lc_ksvd",
+    "Adapt": "._modes.convolutional.adapt",
     "Convolutional": "._modes.convolutional.mode",
     "ConvolutionalModule": "._modes.convolutional.module",
     "Dictionary": "._dictionaries.dictionary",

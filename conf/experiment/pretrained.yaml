@@ -1,16 +1,24 @@
 # @package _global_
-# The model that ships with the package: `best`, with its card. See docs/model-card.md.
+# The model that ships with the package. docs/model-card.md gives the command that names its data.
 defaults:
-  - best
+  - across_sites
+
+split:
+  test: 0  # HuGCDN's own test nights stay out
+
+mode:
+  rule_site: tao
 
 card:
   description: >-
-    42 nights of HuGCDN2014-OXI (Juliá-Serdá, Navarro-Esteva and Ravelo-García; Dr. Negrín
-    University Hospital; doi 10.17632/cdxs63gdzc.1; CC BY 4.0), labelled by its authors.
+    48 nights from three hospitals, each labelled by its publishers: 42 of HuGCDN2014-OXI
+    (Juliá-Serdá, Navarro-Esteva and Ravelo-García; doi 10.17632/cdxs63gdzc.1; CC BY 4.0), three of
+    Tao, Huang, Miao and Yang (doi 10.57760/sciencedb.19070; CC BY 4.0), and three of the
+    St. Vincent's University Hospital / University College Dublin Sleep Apnea Database (PhysioNet;
+    ODC-By).
   limits: >-
-    Not a medical device. Trained at one hospital, on healthy sleepers and on patients with an AHI
-    above 25: it has seen no mild case. It does not tell apneas from hypopneas, and misses events
-    that leave SpO2 unchanged. Its labels were flagged epochs, not events. Its AHI has been compared
-    with scored events on three nights only, from another hospital. It undercounts patients who
-    desaturate little, so a low figure does not rule apnea out. The interval shows how the count
-    varied against the flags, not the error against a sleep study.
+    Not a medical device. Only six of its nights have scored events. The AHI aims at the AASM's
+    recommended rule (a 3% fall or an arousal) as one hospital scored three of them; the other
+    hospital scored about a third fewer. The range allows for that gap, and rests on those six
+    nights. It misses events that leave SpO2 unchanged, so a low figure does not rule apnea out.
+    About one kind in four is wrong.

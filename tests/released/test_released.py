@@ -18,7 +18,8 @@ PUBLIC = {
     sparse: "Codes ksvd mod nocica omp",
     kcomplex: "Eeg KComplex Shapelet ShapeletBank design_bank design_shapelet "
     "load_bank prepare_pattern read_eeg",
-    training: "Classifier Coded Combined Convolutional ConvolutionalModule DasKsvd Dcaf Dictionary "
+    training: "Adapt "
+    "Classifier Coded Combined Convolutional ConvolutionalModule DasKsvd Dcaf Dictionary "
     "Dksvd Elm Fisher Full Head Jeffreys JensenShannon Ksvd KullbackLeibler LcKsvd Learner Mdas "
     "Mdcs Measure Mlp Mod Mode Nocica OperatingPoint Preprocessing Random SparseLda SparseMode Svm",
 }

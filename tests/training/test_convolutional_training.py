@@ -14,9 +14,9 @@ from apnea_torch._detectors.model_file import write_model
 from apnea_torch._evaluation.matching import event_counts
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.tensorboard import Board
-from apnea_torch.training._modes.convolutional.counting import Tally, interval
 from apnea_torch.training._modes.convolutional.examples import Crops, LabelledNight
 from apnea_torch.training._modes.convolutional.mode import Convolutional
+from apnea_torch.training._modes.convolutional.network_counts import Tally, interval
 
 QUICK = Convolutional(atoms=8, hidden=12, batch_size=4, epochs=2, steps=60, learning_rate=0.02)
 BRIEF = replace(QUICK, epochs=3, steps=2)
@@ -142,13 +142,10 @@ def test_drawing_quiet_nights_less_often_does_not_bias_the_rate():
 
 
 def test_the_interval_holds_nine_new_nights_in_ten():
-    rng, nothing = np.random.default_rng(0), np.zeros(0)
+    rng = np.random.default_rng(0)
     found = rng.integers(10, 80, 2000)
     labelled = found * rng.lognormal(0, 0.3, 2000)
-    tallies = [
-        Tally(nothing, nothing, np.ones(n), true, 1.0)
-        for n, true in zip(found, labelled, strict=True)
-    ]
+    tallies = [Tally(np.ones(n), true, 1.0) for n, true in zip(found, labelled, strict=True)]
     low, low_offset, high, high_offset = interval(tallies[:1000], 0.5)
     inside = (low * found + low_offset <= labelled) & (labelled <= high * found + high_offset)
     assert inside[1000:].mean() == pytest.approx(0.9, abs=0.03)

@@ -1,6 +1,7 @@
 """The convolutional detector: sparse codes of the whole night, read by a small network."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from typing import Self
 
@@ -9,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from apnea_torch._detectors.convolutional.dip_model import DipModel, measure_dips
 from apnea_torch._detectors.convolutional.events import Candidates, Counting, find_candidates
 from apnea_torch._detectors.convolutional.network import (
     ATOM_STEPS,
@@ -30,31 +32,53 @@ _NEAR = 20  # seconds around a dip in which an atom's centre must lie to explain
 
 @dataclass(frozen=True, eq=False)
 class ConvolutionalDetection(Detection):
-    """Also every dip that might have been an event."""
+    """Of a detector that counts by its network: also every dip that might have been an event."""
 
     candidates: Candidates = field(kw_only=True)
 
 
 @dataclass(eq=False, kw_only=True)
 class ConvolutionalDetector(TrainedFinder):
-    """Shift-invariant sparse coding, which Rolón's thesis (2018) proposes as future work."""
+    """Shift-invariant sparse coding, which Rolón's thesis (2018) proposes as future work.
+
+    Attributes:
+        network: Gives the minutes' probabilities, and the atoms that explain an event.
+        counting: Finds the events: a dip model, or a way of sharing out the network's rate.
+    """
 
     network: ConvolutionalNetwork
-    counting: Counting = field(default_factory=Counting)
+    counting: DipModel | Counting = field(default_factory=Counting)
 
     @property
     def tells_kinds(self) -> bool:
+        if isinstance(self.counting, DipModel):
+            return self.counting.kind_weights is not None
         return self.network.kinds == len(KINDS)
 
-    def detect(self, night: Night) -> ConvolutionalDetection:
+    def detect(self, night: Night) -> Detection:
+        return self.detect_many([night], torch.device("cpu"))[0]
+
+    def detect_many(self, nights: Sequence[Night], device: torch.device) -> list[Detection]:
+        """Padding nights to one length would change their ends, so they queue on the device."""
+        network = self.network if device.type == "cpu" else deepcopy(self.network).to(device)
+        inputs = [_inputs(night.spo2).to(device) for night in nights]
         with torch.inference_mode():
-            _, rates, logits = self.network(_inputs(night.spo2))
-            by_minute = logits[0, ::2].sigmoid().numpy()
-            by_frame = rates[0, : -(-len(night.spo2) // FRAME)].numpy()
+            outputs = [network(own)[1:] for own in inputs]
+        return [
+            self._read_out(night, rates[0].cpu(), logits[0].cpu())
+            for night, (rates, logits) in zip(nights, outputs, strict=True)
+        ]
+
+    def _read_out(self, night: Night, rates: Tensor, logits: Tensor) -> Detection:
+        by_minute = logits[::2].sigmoid().numpy()[: len(night.spo2) // 60]
+        if isinstance(self.counting, DipModel):
+            events, events4 = self.counting.events(measure_dips(night.spo2))
+            return Detection(by_minute, events, self.counting.interval, events4=events4)
+        by_frame = rates[: -(-len(night.spo2) // FRAME)].numpy()
         candidates = find_candidates(night.spo2, by_frame, self.counting)
         kinds = KINDS if self.tells_kinds else ("unspecified",)
         return ConvolutionalDetection(
-            by_minute[: len(night.spo2) // 60],
+            by_minute,
             candidates.events(self.counting, kinds),
             self.counting.interval,
             candidates=candidates,
@@ -75,12 +99,12 @@ class ConvolutionalDetector(TrainedFinder):
 
     def stored(self) -> StoredModel:
         counting = asdict(self.counting)
-        if self.counting.platt is None:
+        if isinstance(self.counting, Counting) and self.counting.platt is None:
             del counting["platt"]  # optional in the file
         settings = {
             "architecture": asdict(self.network.architecture),
             "kinds": self.network.kinds,
-            "counting": counting,
+            "dip_model" if isinstance(self.counting, DipModel) else "counting": counting,
             "minute_threshold": self.minute_threshold,
         }
         return StoredModel("convolutional", self.network.state_dict(), settings, self.provenance)
@@ -93,9 +117,10 @@ class ConvolutionalDetector(TrainedFinder):
                 Architecture(**settings["architecture"]), settings["kinds"]
             )
         network.load_state_dict(stored.tensors)
+        by_dips = settings.get("dip_model")
         return cls(
             network=network.eval(),
-            counting=Counting(**settings["counting"]),
+            counting=DipModel(**by_dips) if by_dips else Counting(**settings["counting"]),
             minute_threshold=settings["minute_threshold"],
             provenance=stored.provenance,
         )

@@ -73,8 +73,12 @@ class ConvolutionalNetwork(nn.Module):
         inputs = 3 * (FRAME // STEP) * (architecture.atoms + architecture.level)
         self.head = _Head(inputs, architecture, kinds)
 
-    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(
+        self, inputs: Tensor, leniency: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Take (batch, steps, 2), in whole epochs and at least two.
+
+        In training, `leniency` (batch, 2) is added to the log odds of the rates and of the minutes.
 
         Returns:
             Codes (batch, steps, atoms).
@@ -86,7 +90,10 @@ class ConvolutionalNetwork(nn.Module):
         if self.architecture.level:
             features = torch.cat([features, inputs[..., 1:]], dim=2)
         frames = _with_neighbours(features.unflatten(1, (-1, FRAME // STEP)).flatten(2), 1)
-        return codes, *self.head(frames)
+        rate_logits, logits = self.head(frames)
+        if leniency is not None:
+            rate_logits, logits = rate_logits + leniency[:, :1, None], logits + leniency[:, 1:]
+        return codes, torch.sigmoid(rate_logits), logits
 
 
 class _Head(nn.Module):
@@ -117,7 +124,7 @@ class _Head(nn.Module):
         by_epoch = joined.sum(dim=2) / _FRAMES
         logits = self.minute(torch.cat([by_epoch[:, :-1], by_epoch[:, 1:]], dim=2))
         # The offsets start both outputs near how common events are.
-        return torch.sigmoid(self.rate(joined.flatten(1, 2)) - 2), logits[..., 0] - 1
+        return self.rate(joined.flatten(1, 2)) - 2, logits[..., 0] - 1
 
 
 def _with_neighbours(values: Tensor, distance: int) -> Tensor:

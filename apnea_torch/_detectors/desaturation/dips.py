@@ -12,7 +12,7 @@ Seconds = NDArray[np.intp]
 # Files store scaled integers, so a fall of 3 points may read 2.998 or 3.002.
 ROUNDING = 0.03
 LONGEST_BRIDGED_DROPOUT = 5
-_SHORTEST_EVENT = 10  # seconds, by the definition of an apnea or hypopnea
+SHORTEST_EVENT = 10  # seconds, by the definition of an apnea or hypopnea
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +69,15 @@ def find_dips(spo2: Signal, *, rise: float, window: int) -> Dips:
     return Dips(nadir - to_peak, nadir - to_start, nadir, risen, depth)
 
 
-def event_spans(start: Seconds, nadir: Seconds, lag: float) -> Signal:
+def event_spans(
+    start: Seconds, nadir: Seconds, lag: float, shortest: float = SHORTEST_EVENT
+) -> Signal:
     """(2, n): the onset and end of the breathing event `lag` seconds ahead of each fall.
 
     An event starts neither before the night, where the lag shrinks, nor inside another.
     """
     ends = np.maximum(nadir - lag, nadir / 4)
-    onsets = np.minimum(start, nadir - _SHORTEST_EVENT) - lag
+    onsets = np.minimum(start, nadir - shortest) - lag
     return np.stack([np.maximum(onsets, np.append(0, ends)[:-1]), ends])
 
 

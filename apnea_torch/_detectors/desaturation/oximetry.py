@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from apnea_torch._detectors.ahi import counted_seconds
 from apnea_torch._detectors.desaturation.dips import ROUNDING, Dips, Signal, bridged, history
 from apnea_torch._detectors.desaturation.rules import Odi
+from apnea_torch._detectors.desaturation.slips import slipped
 from apnea_torch._detectors.finder import LEAST_HOURS
 from apnea_torch._night import Night
 
@@ -20,7 +21,8 @@ class Oximetry:
 
     Attributes:
         odi3, odi4: Falls of at least 3 and 4 points, an hour.
-        t90_percent, t90_minutes: Time with SpO2 under 90%.
+        t90_percent, t90_minutes: Time with SpO2 under 90%. Like the lowest SpO2, it leaves out
+            the plunges of a slipping probe.
         hypoxic_burden: The area of the 3-point falls, in %·min an hour.
         valid_hours, recorded_hours: Over the whole recording, asleep or not.
     """
@@ -44,7 +46,8 @@ def oximetry(night: Night) -> Oximetry:
     odi3, odi4 = Odi(drop=3.0), Odi(drop=4.0)
     dips, depth = odi3.measure(spo2)
     falls = depth > odi3.bound
-    under = int(np.count_nonzero(values < 90 - ROUNDING))
+    believed = believed_values(night)
+    under = int(np.count_nonzero(believed < 90 - ROUNDING))
 
     def rate(amount: float) -> float | None:
         return float(amount) / hours if hours >= LEAST_HOURS else None
@@ -60,14 +63,19 @@ def oximetry(night: Night) -> Oximetry:
     return Oximetry(
         odi3=rate(counted_falls.sum()),
         odi4=rate(in_counted_time(odi4).sum()),
-        t90_percent=100 * under / len(values) if hours else None,
+        t90_percent=100 * under / len(believed) if len(believed) else None,
         t90_minutes=under / 60 if hours else None,
-        lowest_spo2=float(values.min()) if hours else None,
+        lowest_spo2=float(believed.min()) if len(believed) else None,
         mean_spo2=float(values.mean(dtype=np.float64)) if hours else None,
         hypoxic_burden=rate(_areas(spo2, dips)[falls][counted_falls].sum() / 60),
         valid_hours=int(np.isfinite(night.spo2).sum()) / 3600,
         recorded_hours=len(night.spo2) / 3600,
     )
+
+
+def believed_values(night: Night) -> Signal:
+    """SpO2 in the counted time, without the plunges of a slipping probe."""
+    return night.spo2[counted_seconds(night) & ~slipped(night.spo2)]
 
 
 def _areas(spo2: Signal, dips: Dips) -> Signal:

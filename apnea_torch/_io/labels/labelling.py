@@ -221,6 +221,11 @@ def _counts(hypopnea: Event, rule: Hypopneas, marks: _Grouped, spo2: NDArray[np.
     return max([measured, *marked]) >= (4 if rule == "desat4" else 3) - _ROUNDING
 
 
+def under_the_4_percent_rule(event: Event, spo2: NDArray[np.float32]) -> bool:
+    """Whether `hypopneas=desat4` keeps the event, going by the signal alone."""
+    return event.kind != "hypopnea" or _counts(event, "desat4", defaultdict(list), spo2)
+
+
 def _drop(spo2: NDArray[np.float32], start: float, end: float) -> float:
     window = spo2[max(int(start), 0) : max(int(end) + 1, 0)]
     return float(np.nan_to_num(np.fmax.accumulate(window) - window).max(initial=0))

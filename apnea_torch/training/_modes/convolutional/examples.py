@@ -13,6 +13,7 @@ from apnea_torch._detectors.convolutional.detector import KINDS
 from apnea_torch._detectors.convolutional.network import EPOCH, STEP, channels
 from apnea_torch._night import UNLABELLED, Night
 from apnea_torch._preprocess.labels import second_labels
+from apnea_torch._preprocess.oximeter import Oximeter
 from apnea_torch._preprocess.segments import bridge_dropouts
 
 CROP = 96  # epochs in an example: 48 minutes
@@ -29,12 +30,14 @@ class Batch(NamedTuple):
         counts: Events that end in each epoch, or its flag: (batch, CROP, kinds).
         minutes: Whether the minute that starts with each epoch is positive: (batch, CROP - 1).
         weights: (batch,). They undo the uneven drawing of nights.
+        sites: (batch,). The number of each crop's site.
     """
 
     inputs: Tensor
     counts: Tensor
     minutes: Tensor
     weights: Tensor
+    sites: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,7 @@ class LabelledNight:
 
     Attributes:
         response: The sum, over the labels, of the swing in SpO2 at each of `LEADS`.
+        spo2: Without dropouts, for passing through other oximeters.
     """
 
     inputs: NDArray[np.float32]
@@ -50,9 +54,11 @@ class LabelledNight:
     minutes: NDArray[np.float32]
     response: NDArray[np.float64]
     scored: bool
+    spo2: NDArray[np.float32]
+    site: int = 0
 
     @classmethod
-    def of(cls, night: Night, kinds: int) -> Self:
+    def of(cls, night: Night, kinds: int, site: int = 0) -> Self:
         epochs = max(len(night.spo2) // EPOCH, CROP)
 
         def by_epoch(seconds: NDArray[np.generic], beyond: int) -> NDArray[np.generic]:
@@ -80,10 +86,11 @@ class LabelledNight:
         counts[~known] = np.nan
 
         filled = bridge_dropouts(night.spo2) if len(night.spo2) else np.zeros(1)
-        inputs = channels(np.pad(filled, (0, max(epochs * EPOCH - len(filled), 0)), "edge"))
+        filled = np.pad(filled, (0, max(epochs * EPOCH - len(filled), 0)), "edge")
+        inputs = channels(filled)
         after_marks = (marks[:, None] + LEADS).clip(0, len(inputs) - 1)
         response = inputs[after_marks, 0].sum(axis=0, dtype=np.float64)
-        return cls(inputs, counts, minutes, response, night.scored)
+        return cls(inputs, counts, minutes, response, night.scored, filled.astype(np.float32), site)
 
     @property
     def count(self) -> float:
@@ -92,6 +99,11 @@ class LabelledNight:
     @property
     def labelled_epochs(self) -> int:
         return int(np.isfinite(self.counts[:, 0]).sum())
+
+
+def lead_of(responses: Sequence[NDArray[np.float64]]) -> float:
+    """The seconds after a label at which SpO2 is lowest, on average."""
+    return float(LEADS[np.sum(responses, axis=0).argmin()])
 
 
 def _flagged_by_minute(positive: NDArray[np.float32]) -> bool:
@@ -109,14 +121,21 @@ class Crops:
         share = torch.where(quiet, _QUIET_SHARE, 1.0)
         self._chances = epochs * share
         self._weights = self._chances.sum() / epochs.sum() / share
+        self._sites = torch.tensor([night.site for night in nights])
 
-    def draw(self, size: int, generator: torch.Generator, *, augment: bool) -> Batch:
-        """With `augment`, each crop is shifted by up to 2 s and its swing scaled by about 5%."""
+    def draw(
+        self, size: int, generator: torch.Generator, *, augment: bool, other_oximeters: float = 0.0
+    ) -> Batch:
+        """With `augment`, each crop is shifted by up to 2 s and its swing scaled by about 5%.
+
+        The share `other_oximeters` of them is recorded again by a random oximeter.
+        """
         chosen = torch.multinomial(self._chances, size, replacement=True, generator=generator)
         places = torch.rand(size, generator=generator).tolist()
         phases = torch.randint(STEP, (size,), generator=generator).tolist()
         gains = torch.exp(0.05 * torch.randn(size, 1, generator=generator))
-        crops = []
+        seed = int(torch.randint(2**31, (), generator=generator)) if other_oximeters else 0
+        rng, crops = np.random.default_rng(seed), []
         for index, place, phase in zip(chosen.tolist(), places, phases, strict=True):
             night = self.nights[index]
             # Drawn by its centre, so that the ends of a night are not seen less than the middle.
@@ -125,9 +144,12 @@ class Crops:
             )
             second = first * EPOCH + (phase if augment else STEP // 2)
             inputs = night.inputs[second : (first + CROP) * EPOCH : STEP]
+            if rng.random() < other_oximeters:
+                again = Oximeter.random(rng).record(night.spo2[second:][: CROP * EPOCH], rng)
+                inputs = channels(again, slice(None, None, STEP))
             crops.append((inputs, night.counts[first:][:CROP], night.minutes[first:][: CROP - 1]))
         parts = (torch.from_numpy(np.stack(part)) for part in zip(*crops, strict=True))
-        batch = Batch._make([*parts, self._weights[chosen]])
+        batch = Batch._make([*parts, self._weights[chosen], self._sites[chosen]])
         if augment:
             batch.inputs[..., 0] *= gains
         return batch

@@ -1,7 +1,9 @@
 """Training the convolutional detector: atoms and head together, then its thresholds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import torch
@@ -9,17 +11,22 @@ import torch
 from apnea_torch._cohorts.cohort import Cohort
 from apnea_torch._cohorts.records import Record
 from apnea_torch._detectors.convolutional.detector import KINDS, ConvolutionalDetector
+from apnea_torch._detectors.convolutional.dip_model import DipModel
 from apnea_torch._detectors.convolutional.network import Architecture
 from apnea_torch._errors import InputError
 from apnea_torch._preprocess.labels import has_kinds
-from apnea_torch._settings import Count, NonNegative, Positive
+from apnea_torch._settings import Count, NonNegative, Positive, Share
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.feed import Feed
 from apnea_torch.training._engine.loop import fit_network
 from apnea_torch.training._modes.base import Mode
-from apnea_torch.training._modes.convolutional.counting import calibrate, timing
+from apnea_torch.training._modes.convolutional.dip_counts import CohortDips
+from apnea_torch.training._modes.convolutional.dip_fitting import fit_dip_model
 from apnea_torch.training._modes.convolutional.examples import CROP, Crops, LabelledNight
+from apnea_torch.training._modes.convolutional.left_out import counts_left_out, interval
+from apnea_torch.training._modes.convolutional.minute_threshold import minute_threshold
 from apnea_torch.training._modes.convolutional.module import ConvolutionalModule
+from apnea_torch.training._modes.convolutional.network_counts import count_by_network, timing
 
 _VALIDATION_CROPS = 32
 
@@ -29,11 +36,16 @@ class Convolutional(Architecture, Mode):
     """Task-driven dictionary learning (after Mairal, Bach and Ponce 2012), by unrolling.
 
     Attributes:
-        augment: Shift and scale the training examples a little.
+        augment: Shift and scale the network's examples a little, and fit the dip model on copies
+            of the nights through other oximeters too.
         batch_size: Stretches of 48 minutes, over all ranks.
         steps: Batches in an epoch.
         atom_learning_rate: 0 keeps the first, drawn atoms.
         events_per_flag: How many events a flagged epoch stands for, in nights without events.
+        count_by: What finds the events: the network's own rate, or a dip model, which fits the
+            training site less closely and travels better.
+        rule_site: The site whose strictness the AHI takes; by default all together.
+        other_oximeters: The share of the network's examples that a random oximeter records again.
     """
 
     augment: bool = True
@@ -44,12 +56,23 @@ class Convolutional(Architecture, Mode):
     atom_learning_rate: NonNegative = 0.002
     weight_decay: NonNegative = 0.05
     events_per_flag: Positive = 1.1
+    count_by: Literal["network", "dips"] = "network"
+    rule_site: str | None = None
+    other_oximeters: Share = 0.0
 
     def fit(self, cohort: Cohort, run: Run) -> ConvolutionalDetector:
-        kinds = _count_kinds([*cohort.train, *cohort.validation])
+        everyone = [*cohort.train, *cohort.validation]
+        kinds = _count_kinds(everyone)
+        sites = list(dict.fromkeys(record.entry.site for record in everyone))
+        if self.rule_site not in sites and (self.rule_site or len(sites) > 1):
+            run.say(
+                f"warning: mode.rule_site={self.rule_site or 'null'} names no training site "
+                f"({', '.join(filter(None, sites)) or 'there are none'}), so the AHI takes the "
+                "strictness of all the nights together."
+            )
 
         def labelled(records: Sequence[Record]) -> list[LabelledNight]:
-            return [LabelledNight.of(record.night(), kinds) for record in records]
+            return [LabelledNight.of(r.night(), kinds, sites.index(r.entry.site)) for r in records]
 
         train = labelled(cohort.train)
         tuning = labelled(cohort.validation) or train
@@ -67,6 +90,7 @@ class Convolutional(Architecture, Mode):
         torch.manual_seed(run.seed_for("convolutional weights"))
         module = ConvolutionalModule(
             kinds,
+            sites=len(sites),
             learning_rate=self.learning_rate,
             atom_learning_rate=self.atom_learning_rate,
             weight_decay=self.weight_decay,
@@ -75,8 +99,10 @@ class Convolutional(Architecture, Mode):
         size, crops = max(self.batch_size // run.ranks.size, 1), Crops(train)
         generator = torch.Generator().manual_seed(run.seed_for("convolutional validation"))
         feed = Feed(
-            inputs=(self, [[r.content_id for r in part] for part in (cohort.train, cohort.tuning)]),
-            draw=lambda generator: crops.draw(size, generator, augment=self.augment),
+            inputs=(self, [(record.content_id, record.entry.site) for record in cohort.train]),
+            draw=partial(
+                crops.draw, size, augment=self.augment, other_oximeters=self.other_oximeters
+            ),
             steps=self.steps,
             segments=size * CROP,
             validation=[Crops(tuning).draw(_VALIDATION_CROPS, generator, augment=False)],
@@ -84,7 +110,23 @@ class Convolutional(Architecture, Mode):
         fit_network(module, feed, run, name="network", epochs=self.epochs, patience=None)
 
         detector = ConvolutionalDetector(network=module.network, counting=timing(train))
-        return calibrate(detector, cohort.tuning, self.events_per_flag, run)
+        if self.count_by == "dips":
+            detector.counting = self._dip_model(everyone, run)
+        else:
+            detector.counting = count_by_network(
+                detector, cohort.tuning, self.rule_site, self.events_per_flag, run
+            )
+        if detector.counting.interval is None:
+            run.say("There are too few nights of an hour or more to give the AHI a range.")
+        detector.minute_threshold = minute_threshold(detector, cohort.tuning, run)
+        return detector
+
+    def _dip_model(self, records: Sequence[Record], run: Run) -> DipModel:
+        """It has too few numbers to memorise a night, so the validation nights join in."""
+        dips = CohortDips.of(records, self.events_per_flag, run, augment=self.augment)
+        fit = partial(fit_dip_model, rule_site=self.rule_site)
+        model = dips.timed(fit(dips.nights), self.rule_site)
+        return replace(model, interval=interval(counts_left_out(dips.nights, fit)))
 
 
 def _count_kinds(records: Sequence[Record]) -> int:

@@ -11,14 +11,33 @@ from apnea_torch._detectors.convolutional.network import Architecture, Convoluti
 from apnea_torch.training._engine.module import ClassifyingModule
 from apnea_torch.training._modes.convolutional.examples import Batch
 
+_LENIENCY_RATE = 0.03  # fast, so that the offsets take up a site's strictness before the network
 _CODING_WEIGHT = 0.1  # enough to keep the atoms shapes of the signal
 
 
 class ConvolutionalModule(ClassifyingModule):
+    """A convolutional dictionary and the network that reads its codes, learned together.
+
+    `forward` takes (batch, steps, 2): every 5 s, SpO2's swing about its two-minute mean, and that
+    mean less 96, over 3. It returns the codes (batch, steps, atoms), the events expected in each
+    15 s (batch, steps / 3, kinds), and the logit of the minute that starts with each 30 s epoch
+    but the last.
+
+    A batch holds those inputs, the events in each epoch (batch, epochs, kinds), the minutes' labels
+    (batch, epochs - 1), and a weight and a site's number for each crop. Unknown labels are NaN.
+    It logs what `Head` does, by minute. The other arguments are those of `Convolutional`.
+
+    Args:
+        kinds: 2 counts apneas and hypopneas apart.
+        sites: Each has an offset of its own in the loss, so that the network need not explain how
+            strictly it labels.
+    """
+
     def __init__(
         self,
         kinds: int = 1,
         *,
+        sites: int = 1,
         learning_rate: float = 0.006,
         atom_learning_rate: float = 0.002,
         weight_decay: float = 0.05,
@@ -27,6 +46,7 @@ class ConvolutionalModule(ClassifyingModule):
         super().__init__()
         self.save_hyperparameters()
         self.network = ConvolutionalNetwork(Architecture(**architecture), kinds)
+        self.leniency = torch.nn.Parameter(torch.zeros(sites, 2)) if sites > 1 else None
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return self.network(inputs)
@@ -46,7 +66,11 @@ class ConvolutionalModule(ClassifyingModule):
 
     def _losses(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Each crop's loss, and the logits of its minutes."""
-        codes, rates, logits = (part.to(self.dtype) for part in self(batch.inputs))
+        leniency = None
+        if self.leniency is not None:
+            leniency = (self.leniency - self.leniency.mean(dim=0))[batch.sites]
+        outputs = self.network(batch.inputs, leniency)
+        codes, rates, logits = (part.to(self.dtype) for part in outputs)
         minutes = binary_cross_entropy_with_logits(
             logits, batch.minutes.nan_to_num(), reduction="none"
         )
@@ -71,6 +95,9 @@ class ConvolutionalModule(ClassifyingModule):
             {"params": self.network.head.parameters(), "weight_decay": settings["weight_decay"]},
             {"params": self.network.coder.parameters(), "weight_decay": 0.0},
         ]
+        if self.leniency is not None:
+            rates.append(_LENIENCY_RATE)
+            groups.append({"params": [self.leniency], "weight_decay": 0.0})
         optimizer = self._adamw(
             group | {"lr": rate} for group, rate in zip(groups, rates, strict=True)
         )

@@ -1,0 +1,118 @@
+"""A night's dips beside its labels: what a dip model learns from."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from apnea_torch._cohorts.entry import Entry
+from apnea_torch._detectors.ahi import counted_seconds, touching
+from apnea_torch._detectors.convolutional.dip_model import measure_dips
+from apnea_torch._detectors.convolutional.network import EPOCH
+from apnea_torch._io.labels.labelling import under_the_4_percent_rule
+from apnea_torch._night import UNLABELLED, Night
+from apnea_torch._preprocess.labels import has_kinds, second_labels
+from apnea_torch._preprocess.oximeter import Oximeter
+from apnea_torch.training._modes.convolutional.examples import LabelledNight
+
+_REACH = 20  # seconds between a nadir and where its label says that it should be
+_USUAL_SPAN = 20  # seconds that an event lasts, for telling whether it touches counted time
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledDips:
+    """The dips in a night's labelled and counted time.
+
+    Attributes:
+        real, real4: Whether a label took the dip, and one that the 4% rule keeps.
+        apnea: Whether that label is an apnea.
+        events, events4: How many were labelled, with or without a dip. The second needs kinds.
+        durations: Of the scored events.
+        copies: The same night through other oximeters.
+    """
+
+    entry: Entry
+    scored: bool
+    hours: float
+    evidence: NDArray[np.float64]
+    kind_evidence: NDArray[np.float64]
+    real: NDArray[np.bool_]
+    real4: NDArray[np.bool_]
+    apnea: NDArray[np.bool_]
+    events: float
+    events4: float | None
+    durations: NDArray[np.float64]
+    copies: tuple["LabelledDips", ...] = ()
+
+    @property
+    def scorers(self) -> tuple[str | None, bool]:
+        """Nights with the same value are taken to be labelled equally strictly."""
+        return self.entry.site, self.scored
+
+
+def label_dips(
+    entry: Entry,
+    night: Night,
+    lead: float,
+    events_per_flag: float,
+    copies: int = 0,
+    seed: int = 0,
+) -> LabelledDips:
+    """`lead` is the time from an event's end, or a flag's middle, to the nadir."""
+    seconds = counted_seconds(night) & (second_labels(night) != UNLABELLED)
+    events = touching(night.events, seconds)
+    kept4 = np.array([under_the_4_percent_rule(event, night.spo2) for event in events], bool)
+    is_apnea = np.array([event.kind == "apnea" for event in events], bool)
+    if night.scored:
+        marks, count = np.array([event.end for event in events]), float(len(events))
+    else:
+        marks, flags = flag_times(night, seconds)
+        count = events_per_flag * flags
+    counted_before = np.append(0, np.cumsum(seconds))
+
+    def through(spo2: NDArray[np.float32]) -> LabelledDips:
+        dips = measure_dips(spo2)
+        ends = dips.nadir - int(lead)
+        spans = counted_before[np.stack([ends - _USUAL_SPAN, ends + 1]).clip(0, len(seconds))]
+        inside = spans[1] > spans[0]
+        claims = claimed_by(marks, ends[inside], dips.evidence[inside, 0], _REACH)
+        return LabelledDips(
+            entry,
+            night.scored,
+            hours=float(seconds.sum()) / 3600,
+            evidence=dips.evidence[inside],
+            kind_evidence=dips.kind_evidence[inside],
+            real=claims >= 0,
+            real4=np.isin(claims, np.flatnonzero(kept4)),
+            apnea=np.isin(claims, np.flatnonzero(is_apnea)),
+            events=count,
+            events4=float(kept4.sum()) if has_kinds(night) else None,
+            durations=np.array([event.duration for event in events]),
+        )
+
+    rng = np.random.default_rng(seed)
+    others = (Oximeter.random(rng).record(night.spo2, rng) for _ in range(copies))
+    return replace(through(night.spo2), copies=tuple(map(through, others)))
+
+
+def flag_times(night: Night, seconds: NDArray[np.bool_]) -> tuple[NDArray[np.intp], float]:
+    """The middles of the flagged epochs within `seconds`, and how many flags they make."""
+    flags = np.nan_to_num(LabelledNight.of(night, 1).counts[: len(seconds) // EPOCH, 0])
+    flags *= seconds[EPOCH // 2 :: EPOCH][: len(flags)]
+    return np.flatnonzero(flags) * EPOCH + EPOCH // 2, float(flags.sum())
+
+
+def claimed_by(
+    labels: Iterable[float], places: NDArray, sizes: NDArray[np.floating], reach: float
+) -> NDArray[np.intp]:
+    """Each label, given by its time, takes the largest free dip whose place is within `reach`.
+
+    Returns the number of each dip's label, or -1.
+    """
+    claims = np.full(len(places), -1)
+    for number, label in enumerate(labels):
+        near = np.flatnonzero((np.abs(places - label) <= reach) & (claims < 0))
+        if len(near):
+            claims[near[sizes[near].argmax()]] = number
+    return claims
