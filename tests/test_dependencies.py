@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 REQUIREMENTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
 OPTIONAL = {"triton"}  # comes with the builds of torch that can use it
-NEED_NO_IMPORT = {"tensorboard", "openpyxl"}  # torch.utils.tensorboard imports the first
+NEED_NO_IMPORT = {"tensorboard"}  # torch.utils.tensorboard imports it
 
 
 def normalised(requirement):

@@ -27,10 +27,9 @@ if TYPE_CHECKING:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    arguments = _parser().parse_args(argv)
     try:
         with plain_errors():
-            succeeded = _run(arguments)
+            succeeded = _run(_parser().parse_args(argv))
     except KeyboardInterrupt:
         raise SystemExit(130) from None
     if not succeeded:
