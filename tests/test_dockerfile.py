@@ -35,7 +35,7 @@ def test_any_uid_can_reach_and_write_the_home_and_the_working_folder(tmp_path):
     for folder in map(Path, (environment()["HOME"], instructions("WORKDIR")[-1][0])):
         inside = folder.relative_to("/")
         assert (tmp_path / inside).stat().st_mode & stat.S_IRWXO == stat.S_IRWXO
-        assert all((tmp_path / above).stat().st_mode & stat.S_IXOTH for above in inside.parents[:-1])
+        assert all((tmp_path / up).stat().st_mode & stat.S_IXOTH for up in inside.parents[:-1])
 
 
 def test_a_uid_without_an_account_has_a_name_and_a_home(monkeypatch):
