@@ -12,6 +12,9 @@ NonNegative = Annotated[float, Ge(0)]
 Share = Annotated[float, Interval(ge=0, le=1)]
 ProperShare = Annotated[float, Interval(ge=0, lt=1)]
 CountOrShare = Count | Annotated[float, Interval(gt=0, le=1)]
+COUNT_OR_SHARE_KEYS = ("mode.atoms", "mode.sparsity", "dictionary.sparsity")
+# How a run records the share 1.0, which Python, JSON readers and spreadsheets take for the count 1.
+WHOLE = "100%"
 
 
 def count_of(value: float, whole: int) -> int:

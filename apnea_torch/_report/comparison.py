@@ -55,6 +55,8 @@ class Comparison:
         found = [text for v in self.variants for run in v.runs for text in cautions(run.metrics)]
         if len({frozenset(variant.test_sets) for variant in self.variants}) > 1:
             found.append("The rows were not all judged on the same test subjects.")
+        if copies := [run.folder.name for variant in self.variants for run in variant.copies]:
+            found.append(f"Identical to another run, and so not repeats: {'; '.join(copies)}.")
         found += [
             f"Unfinished, and left out: {run} ({why})." for run, why in self.unfinished.items()
         ]

@@ -13,6 +13,7 @@ import numpy as np
 from apnea_torch._errors import InputError
 from apnea_torch._evaluation.significance import binomial_test, paired_bootstrap
 from apnea_torch._report.measures import Json, lookup
+from apnea_torch._settings import WHOLE
 
 REPEATS = ("seed", "split.fold")
 _SIGNS_OF_A_RUN = ("metrics.json", "settings.json", "checkpoints", ".lock")
@@ -38,10 +39,21 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Variant:
-    """Runs that differ only in seed and fold."""
+    """Runs that differ only in seed and fold. `copies` gave the very results of one of `runs`."""
 
     settings: Json
     runs: Sequence[Run]
+    copies: Sequence[Run] = ()
+
+    @classmethod
+    def of(cls, settings: Json, runs: Sequence[Run]) -> "Variant":
+        """One model counts once, or it would narrow the spread of the repeats."""
+        distinct: dict[str, Run] = {}
+        for run in runs:
+            figures = {key: value for key, value in run.metrics.items() if key != "run"}
+            distinct.setdefault(_text([run.test_set, figures, run.details.get("curves")]), run)
+        kept = list(distinct.values())
+        return cls(settings, kept, [run for run in runs if run not in kept])
 
     def summary(self, path: str) -> tuple[float | None, float | None]:
         """A figure's mean and standard deviation over the repeats that have it."""
@@ -74,9 +86,9 @@ def gather(folder: Path) -> tuple[list[Variant], dict[str, str]]:
         raise InputError(
             f"{folder}: no finished runs here{found}. Name a sweep's folder, or finish the sweep."
         )
-    variants = [Variant(json.loads(settings), runs) for settings, runs in repeats.items()]
+    variants = [Variant.of(json.loads(settings), runs) for settings, runs in repeats.items()]
     keys = varying(variants)
-    return sorted(variants, key=lambda v: [_order(v.settings.get(k)) for k in keys]), unfinished
+    return sorted(variants, key=lambda v: [order(v.settings.get(k)) for k in keys]), unfinished
 
 
 def _run_folders(folder: Path, visited: set[Path]) -> list[Path]:
@@ -197,5 +209,7 @@ def _text(value: Any) -> str:
     return json.dumps(value, sort_keys=True)
 
 
-def _order(value: Any) -> tuple[float, str]:
+def order(value: Any) -> tuple[float, str]:
+    if value == WHOLE:  # the last of the shares, and before the counts
+        return (np.nextafter(1, 0), "")
     return (value, "") if isinstance(value, int | float) else (np.inf, str(value))

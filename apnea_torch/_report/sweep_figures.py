@@ -13,6 +13,7 @@ from apnea_torch._report.measures import LEVELS, lookup, named
 from apnea_torch._report.pages import Picture, plain
 from apnea_torch._report.plots import ranking_figure
 from apnea_torch._report.sweep import Variant
+from apnea_torch._settings import WHOLE
 
 _ACCURACY = "segment.balanced_accuracy"  # what the papers call accuracy
 _MOST_CURVES = 6
@@ -72,7 +73,9 @@ def heat_maps(variants: Sequence[Variant], keys: Sequence[str]) -> list[dict[str
     maps = []
     for title, members in _split_by(list(accuracy), [k for k in keys if k not in axes]).items():
         cells = {(v.settings.get(down, ""), v.settings[across]): cell(v) for v in members}
-        rows, columns = (sorted(set(values)) for values in zip(*cells, strict=True))
+        rows, columns = (
+            sorted(set(values), key=sweep.order) for values in zip(*cells, strict=True)
+        )
         grid = {row: [cells.get((row, column)) for column in columns] for row in rows}
         maps.append(
             {"title": title, "down": down, "across": across, "columns": columns, "rows": grid}
@@ -81,7 +84,7 @@ def heat_maps(variants: Sequence[Variant], keys: Sequence[str]) -> list[dict[str
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+    return value == WHOLE or (isinstance(value, int | float) and not isinstance(value, bool))
 
 
 def overlaid_curves(variants: Sequence[Variant], keys: Sequence[str]) -> list[Picture]:

@@ -11,7 +11,7 @@ mode:
   tau1: 0.5
   tau2: 0.1
   restarts: 1
-  sparsity: 0.2  # in the final dictionary: a count, or a share of its atoms
+  sparsity: 0.2  # in the final dictionary: a count, or a share of its atoms (1 is one, 1.0 is all)
   classes: 3
   per_class: 10000
 

@@ -1,5 +1,5 @@
 _target_: apnea_torch.training.Mdcs
-atoms: 0.25  # a count, or a share of the dictionary
-sparsity: 0.1  # a count, or a share of those atoms
+atoms: 0.25  # a count, or a share of the dictionary (1 is one, 1.0 is all)
+sparsity: 0.1  # a count, or a share of those atoms (1 is one, 1.0 is all)
 classes: 2
 per_class: 250000

@@ -89,6 +89,17 @@ def test_one_pair_of_runs_gives_the_interval_that_the_evaluation_itself_does(res
     assert found["interval"] == pytest.approx(lead["interval"], abs=1e-4)
 
 
+def test_identical_models_are_not_repeats(results, tmp_path, capsys):
+    for name, drop, seed in (("dcaf", 3, 0), ("kl", 3, 0), ("other seed", 9, 1)):
+        metrics, details = run(results[drop, 0], {"seed": seed})
+        save(tmp_path / name, metrics | {"run": {"seconds": {"reading": len(name)}}}, details)
+    main([str(tmp_path)])
+    (row,) = table(tmp_path)
+    aucs = [results[drop, 0][0]["minute"]["auc"] for drop in (3, 9)]
+    assert (row["runs"], float(row["minute.auc"])) == ("2", pytest.approx(mean(aucs)))
+    assert "not repeats: kl." in capsys.readouterr().err
+
+
 def test_the_page_has_the_papers_figures_and_names_the_unfinished_runs(grid, visit):
     page = visit(grid / "comparison.html")
     warnings = page.inner_text(".warnings")
