@@ -2,6 +2,7 @@ defaults:
   - common
   - _self_
   - data: synthetic
+  - trainer: auto
   - override hydra/job_logging: none
 
 model: null  # a run's model.safetensors; null is the model that ships with the package

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import re
 import sys
+import traceback
 from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -69,6 +70,10 @@ def _run_job(job: Callable[[Settings, Path], Any], config: DictConfig, folders: 
     except InputError as error:
         if own.mode == RunMode.MULTIRUN:  # the sweep goes on, and ends with its first error
             print(f"error in {folder.name}: {error}", file=sys.stderr)
+        raise
+    except Exception:
+        if own.mode == RunMode.MULTIRUN:  # Hydra would show only the first job's, at the very end
+            print(f"error in {folder.name}:\n{traceback.format_exc()}", file=sys.stderr)
         raise
 
 

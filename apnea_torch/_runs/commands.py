@@ -8,8 +8,10 @@ from apnea_torch._evaluation.roc import OperatingPoint
 from apnea_torch._runs.checks import check_part, checked
 from apnea_torch._runs.closing_table import print_summary
 from apnea_torch._runs.config import Builder, Settings, flattened
-from apnea_torch._runs.evaluation_run import evaluate_model
+from apnea_torch._runs.evaluation_run import Evaluation
 from apnea_torch._runs.judging import Judge
+from apnea_torch._runs.overrides import Overrides
+from apnea_torch._runs.pact import together
 from apnea_torch._runs.training_run import Training
 from apnea_torch._settings import Natural
 from apnea_torch.training._modes.base import Mode
@@ -20,11 +22,16 @@ _COMMON = ("baselines", "cache_dir", "workers", "skip_unreadable")
 
 def train(settings: Settings, path: Path) -> float:
     """Train in `path`, or go on where a stopped run left off. Returns the validation metric."""
+    return together(partial(_train, settings, path))
+
+
+def _train(settings: Settings, path: Path) -> float:
     builder, judge = Builder(settings), _judge(settings)
     mode, point = builder.group("mode"), builder.group("operating_point")
     check_part("mode", mode, Mode)
     check_part("operating_point", point, OperatingPoint)
-    decisive = ("data", "split", "mode", *builder.groups_used_by("mode"), "operating_point", "seed")
+    used = builder.groups_used_by("mode")
+    decisive = ("data", "split", "mode", *used, "operating_point", "seed")
     finished = Training(
         path=path,
         settings=flattened({name: settings[name] for name in decisive}),
@@ -35,6 +42,7 @@ def train(settings: Settings, path: Path) -> float:
         seed=checked("seed", settings["seed"], Natural),
         hardware=builder.group("trainer"),
         card={key: checked(f"card.{key}", settings["card"][key], str | None) for key in _CARD},
+        cautions=Overrides.of_command(settings, used).warnings,
     ).run()
     if finished.leads:
         print_summary(finished.metrics, finished.path)
@@ -45,7 +53,10 @@ def evaluate(settings: Settings, path: Path) -> None:
     judge, named = _judge(settings), checked("model", settings["model"], str | None)
     model = load_model(Path(named).expanduser() if named else SHIPPED_MODEL)
     shown = flattened({name: settings[name] for name in ("data", "model")})
-    print_summary(evaluate_model(model, judge, settings["subset"], path, shown), path)
+    hardware = Builder(settings).group("trainer")
+    finished = Evaluation(model, judge, settings["subset"], hardware, path, shown).run()
+    if finished.leads:
+        print_summary(finished.metrics, path)
 
 
 def _judge(settings: Settings) -> Judge:

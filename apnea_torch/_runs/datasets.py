@@ -2,7 +2,7 @@
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import combinations
@@ -43,6 +43,11 @@ class Dataset(ABC):
     @property
     def image_side(self) -> int | None:
         return None
+
+    @property
+    @abstractmethod
+    def inapplicable(self) -> dict[str, str]:
+        """The settings, or groups of them, that this data has no use for, and why."""
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -120,6 +125,10 @@ class Nights(Dataset):
         described = attrgetter("name", "subject", "split", "ahi", "osa", "group")
         return digest([(described(record.entry), record.content_id) for record in self.records])
 
+    @property
+    def inapplicable(self) -> dict[str, str]:
+        return _prescribed({record.entry.split for record in self.records})
+
     def _only(self, records: Sequence[Record]) -> Self:
         return type(self)(records, self.skipped)
 
@@ -180,6 +189,14 @@ class Nights(Dataset):
         return SegmentPool.of(records, model.preprocessing, kinds=True) if records else None
 
 
+def _prescribed(splits: Container[str | None]) -> dict[str, str]:
+    return {
+        f"split.{split}": f"the data prescribes its {split} set"
+        for split in ("test", "validation")
+        if split in splits
+    }
+
+
 def _refuse_twins(parts: dict[Split, list[Record]]) -> None:
     for (split, records), (other_split, others) in combinations(parts.items(), 2):
         seen = Seen.among(records)
@@ -214,6 +231,11 @@ class Vectors(Dataset):
     @property
     def content_id(self) -> str:
         return self.examples.content_id
+
+    @property
+    def inapplicable(self) -> dict[str, str]:
+        of_nights = dict.fromkeys(("preprocess", "mode.classes", "baselines"), "it is for nights")
+        return of_nights | _prescribed(set(self.examples.splits.tolist()))
 
     def split(self, splitter: Splitter) -> dict[Split, Self]:
         parts = self.examples.split(splitter)

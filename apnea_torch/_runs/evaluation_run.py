@@ -1,6 +1,7 @@
 """An evaluation: a model and data, and nothing else."""
 
 from contextlib import nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,40 +11,58 @@ from apnea_torch._evaluation.results import Results
 from apnea_torch._runs.checks import checked
 from apnea_torch._runs.datasets import Dataset
 from apnea_torch._runs.folder import OTHER_FOLDER, RunFolder
-from apnea_torch._runs.judging import Judge, write_up
+from apnea_torch._runs.judging import Finished, Judge, write_up
+from apnea_torch._runs.launch import Hardware
 from apnea_torch.training._engine.ranks import Ranks
+from apnea_torch.training._engine.stopwatch import Stopwatch
 
 
-def evaluate_model(
-    model: Trained, judge: Judge, subset: str, path: Path | None, settings: dict[str, Any]
-) -> dict[str, Any]:
-    """The metrics. With a `path`, they and their page are written there, beside `settings`."""
-    subset = checked("subset", subset, Literal["test", "all"])
-    folder = path and RunFolder(path)
-    if folder and (folder.model.exists() or folder.checkpoints.exists()):
-        raise InputError(
-            f"{path}: it holds a training run, whose results would be lost. {OTHER_FOLDER}"
-        )
-    with folder.locked() if folder else nullcontext():
-        data = judge.open_data()
-        if subset == "all":
-            results = judge.results(model, data, subset, Ranks())
-        else:
-            results = _on_unseen(model, judge, data.test_set(model.provenance), Ranks())
-        trained = model.provenance.get("settings", {})
-        kept = {key: value for key, value in trained.items() if key.split(".")[0] != "data"}
-        results.details["settings"] = kept | settings | {"subset": subset}
-        if folder:
-            write_up(folder, results)
-    return results.metrics
+@dataclass(frozen=True)
+class Evaluation:
+    """With a `path`, the metrics and their page are written there, beside `settings`."""
 
+    model: Trained
+    judge: Judge
+    subset: str
+    hardware: Hardware
+    path: Path | None
+    settings: dict[str, Any]
 
-def _on_unseen(model: Trained, judge: Judge, data: Dataset, ranks: Ranks) -> Results:
-    results = judge.test_results(model, data, ranks)
-    if results is None:
-        count = f" ({len(data)} nights)" if data else ""
-        raise InputError(
-            f"The model was fitted on all of this data{count}, so none is left to test on. "
-            "Give other data, or set subset=all for figures that will flatter it."
-        )
-    return results
+    def run(self) -> Finished:
+        checked("subset", self.subset, Literal["test", "all"])
+        if self.hardware.size == 1:  # also as one of srun's tasks, each with a model of its own
+            return self.hardware.run_alone(self._on_rank)
+        return self.hardware.run(self._on_rank)
+
+    def _on_rank(self, ranks: Ranks) -> Finished:
+        machine, watch = self.hardware.announce(ranks), Stopwatch()
+        folder = RunFolder(self.path) if self.path and ranks.leads else None
+        if folder and (folder.model.exists() or folder.checkpoints.exists()):
+            raise InputError(
+                f"{self.path}: it holds a training run, whose results would be lost. {OTHER_FOLDER}"
+            )
+        with folder.locked() if folder else nullcontext():
+            with watch.timing("reading"):
+                data = ranks.from_leader(self.judge.open_data)
+            with watch.timing("evaluation"):
+                results = self._results(data, ranks)
+            results.metrics["run"] = machine | {"seconds": watch.seconds}
+            trained = self.model.provenance.get("settings", {})
+            kept = {key: value for key, value in trained.items() if key.split(".")[0] != "data"}
+            results.details["settings"] = kept | self.settings | {"subset": self.subset}
+            if folder:
+                write_up(folder, results)
+        return Finished(self.model, results.metrics, self.path or Path(), ranks.leads)
+
+    def _results(self, data: Dataset, ranks: Ranks) -> Results:
+        if self.subset == "all":
+            return self.judge.results(self.model, data, "all", ranks)
+        data = data.test_set(self.model.provenance)
+        results = self.judge.test_results(self.model, data, ranks)
+        if results is None:
+            count = f" ({len(data)} nights)" if data else ""
+            raise InputError(
+                f"The model was fitted on all of this data{count}, so none is left to test on. "
+                "Give other data, or set subset=all for figures that will flatter it."
+            )
+        return results

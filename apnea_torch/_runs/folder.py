@@ -10,6 +10,7 @@ from typing import Any
 from apnea_torch._cache import exclusive
 from apnea_torch._errors import InputError
 from apnea_torch._files import write_atomically
+from apnea_torch._settings import WHOLE
 
 OTHER_FOLDER = "Choose another hydra.run.dir (in Python, out)."
 
@@ -72,6 +73,8 @@ class RunFolder:
         for key, value in settings.items():
             if earlier.get(key, value) != value:
                 change = "other data" if key == "data_id" else f"{key}={earlier[key]}, not {value}"
+                if value == WHOLE and repr(earlier[key]) == "1.0":
+                    change += " (release 0.1.0 took 1.0 for the count 1)"
                 raise InputError(f"{self.path}: it holds a run with {change}. {OTHER_FOLDER}")
 
     def claim(self, settings: dict[str, Any]) -> None:

@@ -21,7 +21,7 @@ from apnea_torch._errors import InputError
 from apnea_torch._evaluation.roc import OperatingPoint
 from apnea_torch._runs.checks import check_part, checked, hints_of
 from apnea_torch._runs.described import described
-from apnea_torch._runs.evaluation_run import evaluate_model
+from apnea_torch._runs.evaluation_run import Evaluation
 from apnea_torch._runs.judging import Judge
 from apnea_torch._runs.launch import Hardware
 from apnea_torch._runs.training_run import Training
@@ -100,6 +100,7 @@ def evaluate(
     out: str | PathLike[str] | None = None,
     subset: str = "test",
     baselines: Iterable[str] = (),
+    trainer: str | Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Judge a detector on labelled nights, as `apnea-evaluate` does, and return metrics.json.
 
@@ -109,15 +110,17 @@ def evaluate(
         subset: "test" takes the nights that a folder marks as test nights, or else all, less the
             subjects that the detector was fitted on. "all" takes every night.
         baselines: Rules to judge beside the usual ones, such as "chiner".
+        trainer: The devices, as for `fit`.
     """
     if not isinstance(detector, TrainedFinder):
         raise InputError(
             f"detector is {detector!r}, not a trained model. Get one from fit or load_detector."
         )
+    hardware = _hardware(trainer)
     judge = _judge(nights, entries_of(nights), list(baselines))
     folder = None if out is None else Path(out).expanduser().absolute()
-    metrics = evaluate_model(detector, judge, subset, folder, {"data": judge.name})
-    return json.loads(json.dumps(metrics))
+    finished = Evaluation(detector, judge, subset, hardware, folder, {"data": judge.name}).run()
+    return json.loads(json.dumps(finished.metrics))
 
 
 def _judge(nights: GivenNights, entries: list[Entry], baselines: list[str] | None = None) -> Judge:

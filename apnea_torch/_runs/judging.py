@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -35,6 +36,16 @@ _BASELINES: dict[str, EventFinder] = {
 }
 _MAPPED = 600  # points on the Sammon map, whose cost is quadratic
 _ATOMS_SHOWN = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Finished:
+    """`metrics` is empty for a run without reports. Only the rank that `leads` should print."""
+
+    model: Trained
+    metrics: dict[str, Any]
+    path: Path
+    leads: bool
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,10 @@ import os
 import pickle
 import socket
 import sys
+import time
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Literal, TypeVar
@@ -22,8 +23,12 @@ from joblib import cpu_count
 
 from apnea_torch._errors import InputError
 from apnea_torch._files import write_atomically
+from apnea_torch._runs.gpus import gpu_fault, usable_gpus
 from apnea_torch._runs.lightning_options import lightning_options
+from apnea_torch._runs.pact import PATIENCE, Pact, together
+from apnea_torch._runs.place import place, started_by_others
 from apnea_torch._settings import Count
+from apnea_torch.sparse._paths import kernel_path
 from apnea_torch.training._engine.ranks import Ranks
 
 _Result = TypeVar("_Result")
@@ -31,7 +36,6 @@ Job = Callable[[Ranks], _Result]
 _Precision = Literal[
     "32-true", "bf16-mixed", "16-mixed", "64-true", "32", "bf16", "16", "64", 32, 16, 64
 ]
-_PATIENCE = timedelta(hours=12)  # the others wait while the leading rank reads a large cohort
 
 
 @dataclass(frozen=True)
@@ -50,24 +54,45 @@ class Hardware:
     profiler: Any = None
 
     def __post_init__(self) -> None:
-        if self.uses_cuda and self.processes > torch.cuda.device_count():
+        if self.accelerator in ("gpu", "cuda") and (fault := self._gpu_fault):
+            raise InputError(f"The GPU cannot be used: {fault}, or use trainer=cpu.")
+        if self.uses_cuda and self.processes > usable_gpus():
             raise InputError(
                 f"trainer asks for {self.processes} CUDA device(s) and torch sees "
-                f"{torch.cuda.device_count()}. Use trainer=cpu, or check the driver."
+                f"{usable_gpus()}. Use trainer=cpu, or check the driver."
             )
 
     @property
+    def _gpu_fault(self) -> str | None:
+        return gpu_fault(usable_gpus() if self.devices == "auto" else self.devices)
+
+    @property
     def uses_cuda(self) -> bool:
-        return (
-            torch.cuda.is_available() if self.accelerator == "auto" else self.accelerator != "cpu"
-        )
+        if self.accelerator == "auto":
+            return usable_gpus() > 0 and not self._gpu_fault
+        return self.accelerator != "cpu"
 
     @property
     def processes(self) -> int:
         """On each machine."""
         if self.devices == "auto":
-            return max(torch.cuda.device_count(), 1) if self.uses_cuda else 1
+            return max(usable_gpus(), 1) if self.uses_cuda else 1
         return self.devices
+
+    @property
+    def size(self) -> int:
+        return self.processes * self.num_nodes
+
+    def announce(self, ranks: Ranks) -> dict[str, Any]:
+        """Print a run's first line, and return the same for metrics.json."""
+        device, kernels = ranks.device, kernel_path(ranks.device)
+        name = torch.cuda.get_device_name(device) if device.type == "cuda" else "cpu"
+        if ranks.leads:
+            several = f" x {ranks.size} processes" * (ranks.size > 1)
+            print(f"Device: {name}{several}. Kernels: {kernels}.", file=sys.stderr, flush=True)
+            if self.accelerator == "auto" and (fault := self._gpu_fault):
+                print(f"warning: The GPU is not used: {fault}.", file=sys.stderr)
+        return {"device": name, "kernels": kernels, "processes": ranks.size}
 
     def lightning(self, folder: Path) -> dict[str, Any]:
         """Arguments for the Trainer of a run in `folder`."""
@@ -78,32 +103,45 @@ class Hardware:
 
     def run(self, job: Job[_Result]) -> _Result:
         """Run a picklable job on every rank, and return the leading rank's result."""
-        size, started = self.processes * self.num_nodes, _started_by_others()
-        if started and int(started["WORLD_SIZE"]) != size:
-            raise InputError(
-                f"{started['WORLD_SIZE']} processes were started, and trainer.devices x "
-                f"trainer.num_nodes is {size}. Use trainer=ddp and make them agree."
-            )
-        if size == 1:
-            return job(Ranks(device=self._device(0)))
-        if started:
-            return self._join(job, started)
+        if started_by_others():
+            return together(lambda: self._join(job))
+        if self.size == 1:
+            return self.run_alone(job)
         if self.num_nodes > 1:
             raise InputError(
                 "trainer.num_nodes needs a process on each node. Use srun or torchrun."
             )
         return self._spawn(job)
 
+    def run_alone(self, job: Job[_Result]) -> _Result:
+        return job(Ranks(device=self._device(0)))
+
     def _device(self, local_rank: int) -> torch.device:
         return torch.device("cuda", local_rank) if self.uses_cuda else torch.device("cpu")
 
-    def _join(self, job: Job[_Result], environment: dict[str, str]) -> _Result:
-        os.environ.update(environment)
-        device = self._device(int(os.environ["LOCAL_RANK"]))
+    @property
+    def _backend(self) -> str:
+        return "nccl" if self.uses_cuda and dist.is_nccl_available() else "gloo"  # as on Windows
+
+    def _join(self, job: Job[_Result]) -> _Result:
+        started, local_rank = int(os.environ["WORLD_SIZE"]), int(os.environ["LOCAL_RANK"])
+        if started != self.size:
+            raise InputError(
+                f"{started} processes were started, and trainer.devices x trainer.num_nodes is "
+                f"{self.size}. Use trainer=ddp and make them agree."
+            )
+        if local_rank >= self.processes:
+            raise InputError(
+                f"A node has more processes than trainer.devices={self.processes}. Start that "
+                "many on each, with --ntasks-per-node or --nproc-per-node."
+            )
+        device = self._device(local_rank)
         if self.uses_cuda:
             torch.cuda.set_device(device)
-        if not dist.is_initialized():  # it outlives the job, for the next one of a sweep
-            dist.init_process_group("nccl" if self.uses_cuda else "gloo", timeout=_PATIENCE)
+        if Pact.current:
+            Pact.current.form_group(self._backend)
+        elif not dist.is_initialized():
+            dist.init_process_group(self._backend, timeout=PATIENCE)
         return job(Ranks(dist.get_rank(), dist.get_world_size(), self.num_nodes, device))
 
     def _spawn(self, job: Job[_Result]) -> _Result:
@@ -116,10 +154,8 @@ class Hardware:
             answers = Path(scratch)
             try:
                 mp.spawn(_worker, (self, job, port, threads, answers), self.processes)
-            except (mp.ProcessExitedException, mp.ProcessRaisedException):
-                if not (answers / "fault").exists():
-                    raise
-                raise InputError((answers / "fault").read_text("utf-8")) from None
+            except mp.ProcessExitedException as stopped:
+                raise _first_fault(stopped, answers) from None
             return pickle.loads((answers / "result").read_bytes())
 
 
@@ -127,36 +163,37 @@ def _worker(
     rank: int, hardware: Hardware, job: Job[Any], port: int, threads: int, answers: Path
 ) -> None:
     torch.set_num_threads(threads)
-    place = _environment(rank, rank, 0, hardware.processes, "127.0.0.1", port)
+    os.environ.update(place(rank, rank, 0, hardware.processes, "127.0.0.1", port))
     try:
-        result = hardware._join(job, place)
-    except InputError as error:
-        write_atomically(answers / "fault", str(error))
+        result = hardware._join(job)
+        if rank == 0:
+            write_atomically(answers / "result", pickle.dumps(result))
+        dist.barrier()
+    except Exception as error:
+        # The first is the cause: the others fail only once this process has gone.
+        fault = pickle.dumps(_portable(error, rank))
+        write_atomically(answers / f"fault-{time.time_ns()}", fault)
         sys.stderr.flush()
         os._exit(1)  # at once: the other ranks may be waiting in a collective
-    if rank == 0:
-        write_atomically(answers / "result", pickle.dumps(result))
-    dist.barrier()
     dist.destroy_process_group()
 
 
-def _started_by_others() -> dict[str, str] | None:
-    """This process's place, if torchrun or srun started several."""
-    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "LOCAL_RANK" in os.environ:
-        return {"WORLD_SIZE": os.environ["WORLD_SIZE"]}
-    # Unlike SLURM_NTASKS, this is not set in a batch script that runs python without srun.
-    if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        from lightning.pytorch.plugins.environments import SLURMEnvironment
-
-        slurm = SLURMEnvironment(auto_requeue=False)
-        place = (slurm.global_rank(), slurm.local_rank(), slurm.node_rank(), slurm.world_size())
-        return _environment(*place, slurm.main_address, slurm.main_port)
-    return None
+def _portable(error: Exception, rank: int) -> Exception:
+    """The error in a form that is sure to reach the parent. A bug keeps its traceback."""
+    if isinstance(error, InputError):
+        return InputError(str(error))
+    if isinstance(error, OSError) and error.errno is not None:
+        return OSError(error.errno, error.strerror, error.filename)
+    return RuntimeError(f"Rank {rank} failed:\n{traceback.format_exc()}")
 
 
-def _environment(
-    rank: int, local_rank: int, node: int, size: int, address: str, port: int
-) -> dict[str, str]:
-    """torchrun's variables, which torch and Lightning both read."""
-    names = ("RANK", "LOCAL_RANK", "GROUP_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
-    return dict(zip(names, map(str, (rank, local_rank, node, size, address, port)), strict=True))
+def _first_fault(stopped: mp.ProcessExitedException, answers: Path) -> Exception:
+    faults = sorted(answers.glob("fault-*"))
+    if faults and not stopped.signal_name:
+        return pickle.loads(faults[0].read_bytes())
+    if stopped.signal_name == "SIGKILL":
+        return InputError(
+            f"Rank {stopped.error_index} was killed, perhaps for want of memory. Run the command "
+            "again to go on."
+        )
+    return stopped

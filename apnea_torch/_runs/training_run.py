@@ -1,10 +1,10 @@
 """A training run: read, split, fit, save, judge."""
 
 import re
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,26 +18,19 @@ from apnea_torch._report.figures import atoms_figure, roc_figure
 from apnea_torch._runs.datasets import Dataset
 from apnea_torch._runs.described import code_versions, initial_version
 from apnea_torch._runs.folder import RunFolder, read_json, write_json
-from apnea_torch._runs.judging import Judge, write_up
+from apnea_torch._runs.judging import Finished, Judge, write_up
 from apnea_torch._runs.launch import Hardware
 from apnea_torch._runs.seen import merged
+from apnea_torch._settings import COUNT_OR_SHARE_KEYS, WHOLE
+from apnea_torch._version import version
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.ranks import Ranks
+from apnea_torch.training._engine.stopwatch import Stopwatch
 from apnea_torch.training._engine.tensorboard import Board
 from apnea_torch.training._modes.base import Mode
 
 # Data may move, as to a node's scratch disk: its content counts, and its place does not.
 _PLACE = re.compile(r"data(\.sites\..+)?\.(root|manifest|url|download)")
-
-
-@dataclass(frozen=True, eq=False)
-class Finished:
-    """`metrics` is empty for a run without reports. Only the rank that `leads` should print."""
-
-    model: Trained
-    metrics: dict[str, Any]
-    path: Path
-    leads: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +41,7 @@ class Training:
         settings: Those that decide the model; where and how fast it trains do not.
         card: Text for the model file.
         reports: Whether to judge the model, and write its metrics, page and TensorBoard log.
+        cautions: Warnings about the settings, given those that the data has no use for.
     """
 
     path: Path
@@ -60,27 +54,31 @@ class Training:
     hardware: Hardware
     card: dict[str, str | None] = field(default_factory=dict)
     reports: bool = True
+    cautions: Callable[[dict[str, str]], Iterable[str]] | None = None
 
     def run(self) -> Finished:
         """Train, or go on where a stopped run left off."""
         settings = self.settings | code_versions("mode", self.mode)
         settings |= initial_version(settings)
+        settings |= {key: WHOLE for key in COUNT_OR_SHARE_KEYS if repr(settings.get(key)) == "1.0"}
         return self.hardware.run(replace(self, settings=settings)._on_rank)
 
     def _on_rank(self, ranks: Ranks) -> Finished:
+        machine = self.hardware.announce(ranks)
         folder = RunFolder(ranks.from_leader(lambda: self.path))  # a time stamp differs by rank
         with folder.locked() if ranks.leads else nullcontext():
-            return self._train(folder, ranks)
+            return self._train(folder, ranks, machine)
 
     @property
     def _portable(self) -> dict[str, Any]:
         return {key: value for key, value in self.settings.items() if not _PLACE.fullmatch(key)}
 
-    def _train(self, folder: RunFolder, ranks: Ranks) -> Finished:
-        lightning = self.hardware.lightning(folder.path)
+    def _train(self, folder: RunFolder, ranks: Ranks, machine: dict[str, Any]) -> Finished:
+        lightning, watch = self.hardware.lightning(folder.path), Stopwatch()
         ranks.from_leader(lambda: folder.check(self._portable))
-        data = ranks.from_leader(lambda: self._open_data(folder))
-        parts = ranks.from_leader(lambda: data.split(self.splitter))
+        with watch.timing("reading"):
+            data = ranks.from_leader(lambda: self._open_data(folder))
+            parts = ranks.from_leader(lambda: data.split(self.splitter))
         ranks.from_leader(lambda: folder.claim(self._portable | {"data_id": data.content_id}))
         run = Run(
             folder.checkpoints,
@@ -90,19 +88,30 @@ class Training:
             ranks,
             Board(folder.path / "tensorboard" if ranks.leads and self.reports else None),
             lightning=lightning,
+            watch=watch,
         )
+        for warning in self.cautions(data.inapplicable) if self.cautions else ():
+            run.say(warning)
         trained, judged = ranks.from_leader(
             lambda: (folder.model.exists(), folder.metrics.exists())
         )
         if not trained:
-            self._fit(data, parts, folder, run)
+            with watch.timing("rest of training"):
+                self._fit(data, parts, folder, run)
         # Judge what the file holds, as evaluate.py will.
         model = ranks.from_leader(lambda: load_model(folder.model))
         if trained and judged:
             run.say("This run has finished already; nothing was changed.")
             metrics = ranks.from_leader(lambda: read_json(folder.metrics))
+        elif self.reports:
+            with watch.timing("evaluation"):
+                results = self._results(model, parts, run)
+            metrics = results.metrics
+            metrics["run"] = machine | {"seconds": watch.seconds}
+            if ranks.leads:
+                self._report(model, results, folder, run.board)
         else:
-            metrics = self._report(model, parts, folder, run) if self.reports else {}
+            metrics = {}
         return Finished(model, metrics, folder.path, ranks.leads)
 
     def _open_data(self, folder: RunFolder) -> Dataset:
@@ -120,7 +129,7 @@ class Training:
                 "description", f"The {self.judge.name} data source."
             ),
             "synthetic": data.synthetic,
-            "version": version("apnea-torch"),
+            "version": version(),
             "settings": self._portable,
             **data.provenance(parts, self.splitter),
             **{key: text for key, text in self.card.items() if text},
@@ -130,9 +139,7 @@ class Training:
         run.ranks.from_leader(lambda: write_json(folder.findings, run.findings))
         run.ranks.from_leader(lambda: model.save(folder.model))
 
-    def _report(
-        self, model: Trained, parts: dict[Split, Dataset], folder: RunFolder, run: Run
-    ) -> dict[str, Any]:
+    def _results(self, model: Trained, parts: dict[Split, Dataset], run: Run) -> Results:
         tuning: Split = "validation" if parts["validation"] else "train"
         results = self.judge.test_results(model, parts["test"], run.ranks)
         if results is None:
@@ -140,14 +147,15 @@ class Training:
         else:
             on_tuning = parts[tuning].results(model, {}, run.ranks)
         results.metrics["validation"] = _validation(on_tuning.metrics, tuning)
-        if run.ranks.leads:
-            findings = read_json(folder.findings) if folder.findings.exists() else {}
-            if "adaptation" in findings:
-                results.metrics["adaptation"] = findings["adaptation"]
-            results.details.update(findings, settings=self.settings)
-            self._log(run.board, model, results)
-            write_up(folder, results)
-        return results.metrics
+        return results
+
+    def _report(self, model: Trained, results: Results, folder: RunFolder, board: Board) -> None:
+        findings = read_json(folder.findings) if folder.findings.exists() else {}
+        if "adaptation" in findings:
+            results.metrics["adaptation"] = findings["adaptation"]
+        results.details.update(findings, settings=self.settings)
+        self._log(board, model, results)
+        write_up(folder, results)
 
     def _log(self, board: Board, model: Trained, results: Results) -> None:
         top = model.atoms[:16].numpy()

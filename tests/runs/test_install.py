@@ -1,39 +1,133 @@
+import json
 import subprocess
 import sys
 import zipfile
 
+import pytest
+import torch
 from hatchling.builders.wheel import WheelBuilder
 
+from apnea_torch import load_detector, simulate
 from apnea_torch._cli.configured import CONF
+from tests.runs.test_train import write_cohort
 
+OWN_CODE = """
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+import apnea_torch
+from apnea_torch.training import Learner, Measure
+
+assert Path(apnea_torch.__file__).parents[1].name == "site", "every rank must take the wheel's code"
+
+
+@dataclass(frozen=True)
+class Ends(Measure):
+    sign: int = 1
+
+    def __call__(self, coded, seed=0):
+        if self.sign == 0 and torch.distributed.get_rank() == 1:
+            raise apnea_torch.InputError("Rank 1 wants a sign.")
+        return self.sign * torch.arange(coded.codes.n_atoms)
+
+
+class Steps(Learner):
+    def __call__(self, signals, n_atoms, sparsity, **options):
+        return torch.ones(n_atoms, signals.shape[1]).triu()
+
+
+def ward(beds: int):
+    return [apnea_torch.simulate(10 + 4 * bed, 1.5, seed=bed) for bed in range(beds)]
+"""
+OWN_FILES = {
+    "lab.py": OWN_CODE,
+    "measure/ends.yaml": "{_target_: lab.Ends, sign: 1}",
+    "learner/steps.yaml": "_target_: lab.Steps",
+    "data/ward.yaml": "{_target_: lab.ward, beds: 7}",
+}
 PROGRAM = """
 import sys
+from contextlib import suppress
 from importlib.metadata import Distribution
 from pathlib import Path
 
 site = Path(sys.argv.pop(1))
 sys.path.insert(0, str(site))
 scripts = Distribution.at(next(site.glob("*.dist-info"))).entry_points
-small = ["data.nights=12", "data.hours=2"]
-for name, *arguments in (
-    ("apnea-train", "hydra.run.dir=run", "classifier=elm", "learner.iterations=1"),
-    ("apnea-evaluate", "hydra.run.dir=out", "model=run/model.safetensors"),
-):
-    sys.argv = [name, *small, *arguments]
+
+def run(name, arguments):
+    sys.argv = [name, "--config-dir", "../own", *arguments.split(), "data=ward"]
     scripts[name].load()()
+
+own = "-m measure=ends learner=steps classifier=elm hydra.sweep.subdir=${hydra.job.num} "
+two = " trainer=ddp trainer.accelerator=cpu trainer.devices=2"
+run("apnea-train", own + "measure.sign=1,-1 hydra.sweep.dir=one")
+with suppress(SystemExit):
+    run("apnea-train", own + "measure.sign=0,-1 hydra.sweep.dir=two" + two)
+run("apnea-evaluate", "hydra.run.dir=out model=two/1/model.safetensors")
 assert sys.modules["apnea_torch._cli.configured"].CONF.is_relative_to(site)
+
+from apnea_torch import evaluate, fit, read_night
+from apnea_torch.training import Head, Mdcs, Measure
+
+*nights, other = map(read_night, sorted(Path("../nights").glob("*.edf")))
+
+class Busy(Measure):
+    def __call__(self, coded, seed=0):
+        return coded.frequencies[1]
+
+detector = fit(nights, Mdcs(measure=Busy()))
+detector.save("model.safetensors")
+assert evaluate(detector, [other])["minute"]["auc"] > 0.8
+
+import lightning, torch
+features = torch.randn(8, 32)
+loader = torch.utils.data.DataLoader(list(zip(features, torch.arange(8) % 3)), batch_size=8)
+lightning.Trainer(max_epochs=2).fit(Head(inputs=32, classes=3), loader, loader)
 """
 
 
-def test_a_wheel_trains_and_evaluates_from_an_empty_folder(tmp_path):
-    (wheel,) = WheelBuilder(str(CONF.parent)).build(directory=str(tmp_path), versions=["standard"])
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The folder in which a user of the wheel has run the program, and what it printed."""
+    top = tmp_path_factory.mktemp("user")
+    (wheel,) = WheelBuilder(str(CONF.parent)).build(directory=str(top), versions=["standard"])
     with zipfile.ZipFile(wheel) as archive:
-        archive.extractall(tmp_path / "site")
-    (tmp_path / "empty").mkdir()
-    subprocess.run(
-        [sys.executable, "-c", PROGRAM, tmp_path / "site"], cwd=tmp_path / "empty", check=True
-    )
-    assert (tmp_path / "empty" / "out" / "report.html").exists()
+        archive.extractall(top / "site")
+    for name, text in OWN_FILES.items():
+        (top / "own" / name).parent.mkdir(parents=True, exist_ok=True)
+        (top / "own" / name).write_text(text)
+    write_cohort(top / "nights", [20, 40, 30, 25, 35])
+    (top / "work").mkdir()
+    command = [sys.executable, "-c", PROGRAM, top / "site"]
+    done = subprocess.run(command, cwd=top / "work", capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0, done.stderr
+    return top / "work", done.stderr
+
+
+def test_a_users_parts_work_from_a_wheel_in_a_sweep_and_under_ddp(installed):
+    work, _ = installed
+    steps = torch.nn.functional.normalize(torch.ones(64, 128).triu())
+    for run, atoms in (("one/0", steps.flip(0)), ("one/1", steps), ("two/1", steps)):
+        assert torch.allclose(load_detector(work / run / "model.safetensors").atoms, atoms[:32])
+    trained, again = (json.loads((work / r / "metrics.json").read_text()) for r in ("two/1", "out"))
+    assert (trained["run"]["processes"], trained["data"]["name"]) == (2, "ward")
+    assert again["minute"] == trained["minute"]
+
+
+def test_one_spawned_ranks_mistake_ends_its_job_plainly(installed):
+    _, said = installed
+    assert "error in 0: Rank 1 wants a sign." in said
+    assert "Traceback" not in said
+
+
+def test_the_models_open_without_the_users_code(installed):
+    work, _ = installed
+    for path in (work / "model.safetensors", work / "two/1/model.safetensors"):
+        assert load_detector(path).score(simulate(30, 1.5, seed=99)).ahi > 0
+    assert "lab" not in sys.modules
 
 
 def test_scoring_imports_no_training_library(trained):

@@ -51,7 +51,9 @@ def test_fit_and_evaluate_give_what_the_commands_do(command, tmp_path):
         assert same_weights(model, tmp_path / "python.safetensors") == (seed == 3)
 
     written = command("evaluate", tmp_path / "out", *data[:2], f"model={model}", "subset=all")
-    assert evaluate(load_detector(model), tmp_path / "data", subset="all") == written
+    returned = evaluate(load_detector(model), tmp_path / "data", subset="all", trainer="auto")
+    assert returned["run"].pop("seconds").keys() == written["run"].pop("seconds").keys()
+    assert returned == written
 
 
 @pytest.mark.parametrize("group", ["mode", "measure", "learner", "classifier"])

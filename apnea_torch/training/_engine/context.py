@@ -10,6 +10,7 @@ import numpy as np
 from apnea_torch._cache import Cache
 from apnea_torch._evaluation.roc import OperatingPoint
 from apnea_torch.training._engine.ranks import Ranks
+from apnea_torch.training._engine.stopwatch import Stopwatch
 from apnea_torch.training._engine.tensorboard import Board
 
 
@@ -31,6 +32,7 @@ class Run:
     board: Board = field(default_factory=lambda: Board(None))
     findings: dict[str, Any] = field(default_factory=dict)
     lightning: dict[str, Any] = field(default_factory=dict)
+    watch: Stopwatch = field(default_factory=Stopwatch)
 
     def seed_for(self, purpose: str, *numbers: int) -> int:
         """A seed that depends on nothing that ran before, so that resuming changes nothing."""

@@ -44,7 +44,7 @@ def fit_network(
         run.say(f"Training the {name} afresh: its checkpoint is not known to fit these inputs.")
     else:
         run.say(f"Training the {name}.")
-    with progress(name.capitalize(), epochs) as tick, _quietly():
+    with progress(name.capitalize(), epochs) as tick, _quietly(), run.watch.timing(name):
         keeper = EpochKeeper(run, name, feed, path, built_on, patience, tick)
         options: dict[str, Any] = {"callbacks": [], "logger": [], **run.lightning}
         callbacks = [*options.pop("callbacks"), keeper]

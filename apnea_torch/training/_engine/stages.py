@@ -29,7 +29,8 @@ def once(run: Run, name: str, inputs: Sequence[object], compute: Callable[[], Te
     checkpoint = _checkpoint(run, name, inputs)
     stored = run.ranks.from_leader(lambda: read_arrays(checkpoint))
     if stored is None:
-        computed = {"result": compute().cpu().numpy()}
+        with run.watch.timing(name):
+            computed = {"result": compute().cpu().numpy()}
         if run.ranks.leads:
             write_arrays(checkpoint, computed)
         stored = run.ranks.from_leader(lambda: computed)
@@ -83,7 +84,8 @@ class Stage:
                 run.say(f"Reusing the {self.name} learned before.")
             else:
                 run.say(f"Learning the {self.name}" + (f", from step {done}." if done else "."))
-                with progress(self.name.capitalize(), self._total - done) as tick:
+                bar = progress(self.name.capitalize(), self._total - done)
+                with bar as tick, run.watch.timing(self.name):
                     advance(done, _tensors(latest), record)
             homes = (checkpoint, cached) if "cache_key" in latest else (checkpoint,)
             for path in homes if run.ranks.leads else ():

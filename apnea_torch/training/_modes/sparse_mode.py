@@ -66,7 +66,8 @@ class SparseMode(Mode):
         )
         classifier = self._fit_classifier(train, tuning, run)
         detector = WindowDetector(preprocessing=self.preprocess, classifier=classifier)
-        return fit_readout(detector, cohort.tuning, run)
+        with run.watch.timing("calibration"):
+            return fit_readout(detector, cohort.tuning, run)
 
     def fit_vectors(self, train: Examples, tuning: Examples, run: Run) -> VectorModel:
         projection = _principal_components(train, run) if train.components else None
@@ -102,7 +103,8 @@ class SparseMode(Mode):
         )
 
         torch.manual_seed(run.seed_for("classifier weights"))
-        network = storable(self.classifier.fit(examples, held_out, run))
+        with run.watch.timing("classifier"):
+            network = storable(self.classifier.fit(examples, held_out, run))
         model = SparseClassifier(encoder, run.ranks.from_leader(lambda: network), train.classes)
         if len(train.classes) > 2:
             return model

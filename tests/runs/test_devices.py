@@ -1,0 +1,124 @@
+"""GPUs, as far as stand-ins for them go."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from apnea_torch import Night, load_detector, simulate
+from apnea_torch._detectors.coded.networks import KernelMachine, Perceptron
+from apnea_torch._detectors.coded.sparse_classifier import Encoder, SparseClassifier
+from apnea_torch._detectors.coded.windows import WindowDetector
+from apnea_torch._runs.judging import Judge
+from apnea_torch._runs.launch import Hardware
+from apnea_torch.training._engine.ranks import Ranks
+
+
+def pretend(monkeypatch, **answers):
+    for name, answer in answers.items():
+        monkeypatch.setattr(
+            torch.cuda, name, answer if callable(answer) else lambda *_, a=answer: a
+        )
+
+
+def gpu_of(monkeypatch, capability, built=("sm_75", "sm_80", "sm_90", "compute_90")):
+    pretend(monkeypatch, is_available=True, device_count=1, get_arch_list=built)
+    pretend(monkeypatch, get_device_capability=capability, get_device_name="Tesla V100")
+    pretend(monkeypatch, init=None)
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
+
+
+def old_driver(monkeypatch):
+    def init():
+        raise RuntimeError("The NVIDIA driver on your system is too old. Please update")
+
+    gpu_of(monkeypatch, (8, 0))  # with Lightning loaded, torch calls even this one available
+    pretend(monkeypatch, init=init)
+
+
+def cpu_wheel(monkeypatch):
+    pretend(monkeypatch, is_available=False)
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: False)
+    monkeypatch.setattr("shutil.which", lambda name: name)
+
+
+@pytest.mark.parametrize(
+    ("machine", "cause"),
+    [
+        (lambda monkeypatch: gpu_of(monkeypatch, (7, 0)), "no code for the Tesla V100 (sm_70)"),
+        (old_driver, "driver on your system is too old"),
+        (cpu_wheel, "built without CUDA"),
+    ],
+)
+def test_auto_explains_a_gpu_that_it_passes_over_and_gpu_refuses_it(
+    machine, cause, monkeypatch, capsys, refusal, tmp_path
+):
+    machine(monkeypatch)
+    assert Hardware().run(Hardware().announce)["device"] == "cpu"
+    assert cause in capsys.readouterr().err.splitlines()[1]
+    monkeypatch.delattr(Judge, "open_data")
+    for name in ("train", "evaluate"):
+        assert cause in refusal(name, tmp_path, "trainer=gpu")
+
+
+@pytest.mark.parametrize("capability", [(7, 5), (8, 9), (12, 0)])
+def test_a_gpu_is_used_if_the_wheel_has_code_that_runs_on_it(monkeypatch, capability):
+    gpu_of(monkeypatch, capability)
+    assert Hardware().uses_cuda
+
+
+@pytest.mark.parametrize(("has_nccl", "backend"), [(True, "nccl"), (False, "gloo")])
+def test_gpus_talk_over_gloo_where_there_is_no_nccl(monkeypatch, has_nccl, backend):
+    gpu_of(monkeypatch, (8, 0))
+    monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: has_nccl)
+    assert Hardware()._backend == backend
+
+
+def test_a_run_names_its_device_and_times_its_stages(command, small, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("APNEA_TORCH_KERNELS", "tensor")
+    run = command("train", tmp_path, *small, "classifier=elm", "trainer=cpu")["run"]
+    assert capsys.readouterr().err.startswith("Device: cpu. Kernels: tensor.\n")
+    assert (run["device"], run["kernels"], run["processes"]) == ("cpu", "tensor", 1)
+    for stage in ("reading", "dictionary", "ranking", "classifier", "calibration", "evaluation"):
+        assert run["seconds"][stage] > 0
+    assert "seconds" not in json.dumps(load_detector(tmp_path / "model.safetensors").provenance)
+
+
+@pytest.mark.parametrize("network", [Perceptron((5, 4, 2)), KernelMachine(7, 5, 2, 0.1)])
+def test_coding_and_classifying_stay_on_the_device(network):
+    classifier = SparseClassifier(Encoder(torch.eye(8), 3, torch.arange(5)), network, ("n", "e"))
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        probabilities = classifier.probabilities(torch.empty(100, 8, device="cuda"))
+    assert (probabilities.device.type, *probabilities.shape) == ("cuda", 100, 2)
+    assert all(weights.is_cpu for weights in network.state_dict().values())
+
+
+def test_nights_taken_together_get_what_each_gets_alone(trained):
+    detector = load_detector(trained / "model.safetensors")
+    nights = [simulate(30, 1, seed=1), Night(np.zeros(0)), simulate(10, 0.5, seed=2)]
+    for night, found in zip(nights, detector.detect_many(nights, torch.device("cpu")), strict=True):
+        alone = detector.detect(night)
+        assert found.minute_probability == pytest.approx(alone.minute_probability, abs=1e-4)
+        assert [e.onset for e in found.events] == [e.onset for e in alone.events]
+
+
+def test_calibration_and_evaluation_hand_the_device_many_nights(
+    command, small, tmp_path, monkeypatch
+):
+    asked, on_cpu, map_batches = [], WindowDetector.detect_many, Ranks.map_batches
+    gpu = Ranks(device=torch.device("cuda"))
+
+    def detect_many(detector, nights, device):
+        asked.append((len(nights), device))
+        return on_cpu(detector, nights, device)
+
+    own = torch.device("cpu", 0)  # told from the default by its index
+    monkeypatch.setattr(Hardware, "_device", lambda *_: own)
+    monkeypatch.setattr(WindowDetector, "detect_many", detect_many)
+    monkeypatch.setattr(Ranks, "map_batches", lambda _, *arguments: map_batches(gpu, *arguments))
+    command("train", tmp_path / "run", *small, "classifier=elm")
+    command("evaluate", tmp_path / "out", *small[:2], f"model={tmp_path}/run/model.safetensors")
+    # Calibration, tuning events, the test nights, the validation nights, and evaluate.py.
+    assert asked == [(nights, own) for nights in (2, 2, 4, 2, 4)]
