@@ -64,7 +64,6 @@ def _parser() -> argparse.ArgumentParser:
     add = adders["design"]
     add("--out", type=Path, required=True, metavar="BANK", help="the JSON file to write")
     add("--figures", type=Path, metavar="DIR", help="draw each shapelet")
-    add("--solver", nargs="+", default=["multistart"], metavar="NAME", help="several run in turn")
 
     add = adders["detect"]
     add("eeg", type=Path, metavar="EEG", help="EDF, DREAMS text or a MATLAB epoch")
@@ -76,6 +75,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--min-duration", type=float, metavar="SECONDS", help="(default: 0.5)")
     add("--max-duration", type=float, metavar="SECONDS", help="(default: 3)")
 
+    for add in (adders["design"], adders["insertion"]):
+        add("--solver", nargs="+", default=["multistart"], metavar="NAME", help="several in turn")
     adders["solvers"]("--only", nargs="+", metavar="NAME", help="these solvers (default: all 12)")
     adders["insertion"]("--noise", type=float, default=0.0, help="deviation; a pattern's peak is 1")
     return parser
@@ -135,26 +136,34 @@ def _solvers(arguments: argparse.Namespace) -> None:
     taps = [len(pattern) - 1 for pattern in patterns]
     results = rank_solvers(patterns, names, arguments.seed)
     print(f"{len(patterns)} patterns, {min(taps)} to {max(taps)} taps")
-    print(f"{'solver':32}converged  under 1e-10  worst residual  regularity  seconds each")
+    print(
+        f"{'solver':32}converged  under 1e-10  worst residual  regularity  "
+        "evaluations  seconds each"
+    )
     for r in results:
+        evaluations = " + ".join(f"{count:.0f}" for count in r.mean_evaluations) or "-"
         print(
             f"{r.name:32}{r.converged:9}  {r.exact:11}  {r.worst_residual:14.0e}  "
-            f"{r.mean_regularity:10.2f}  {r.mean_seconds:12.3f}"
+            f"{r.mean_regularity:10.2f}  {evaluations:>11}  {r.mean_seconds:12.3f}"
         )
 
 
 def _insertion(arguments: argparse.Namespace) -> None:
-    from apnea_torch.kcomplex import design_shapelet
-    from apnea_torch.kcomplex._experiments import insertion_experiment, marked_patterns
+    from apnea_torch.kcomplex._experiments import (
+        insertion_experiment,
+        marked_patterns,
+        solved_shapelets,
+    )
 
     patterns = marked_patterns(_read_marked(arguments))
-    designing = track(patterns, "Designing", len(patterns))
-    shapelets = [design_shapelet(pattern, seed=arguments.seed) for pattern in designing]
+    shapelets = solved_shapelets(patterns, arguments.solver, arguments.seed)
     results = insertion_experiment(shapelets, arguments.noise, arguments.seed)
-    print(f"{'similarity':12}{'wavelet':10}sensitivity  specificity    AUC")
+    print(f"{len(shapelets)} of {len(patterns)} patterns have a filter and are inserted")
+    print(f"{'similarity':12}{'wavelet':10}sensitivity  specificity    AUC    PPV    NPV")
     for r in results:
         print(
-            f"{r.measure:12}{r.wavelet:10}{r.sensitivity:11.3f}  {r.specificity:11.3f}  {r.auc:.3f}"
+            f"{r.measure:12}{r.wavelet:10}{r.sensitivity:11.3f}  {r.specificity:11.3f}  "
+            f"{r.auc:5.3f}  {r.ppv:5.3f}  {r.npv:5.3f}"
         )
 
 

@@ -2,17 +2,25 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from statistics import fmean
 from time import perf_counter
 
 import numpy as np
 import pywt
 import torch
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import precision_score, recall_score, roc_auc_score
 
 from apnea_torch._errors import InputError
 from apnea_torch._progress import track
-from apnea_torch.kcomplex._design import DEFAULT_SOLVER, LONGEST, TOLERANCE
+from apnea_torch.kcomplex._design import (
+    DEFAULT_SOLVER,
+    LONGEST,
+    TOLERANCE,
+    NotConverged,
+    design_shapelet,
+)
 from apnea_torch.kcomplex._eeg import Eeg, resample
 from apnea_torch.kcomplex._matching import filter_match
 from apnea_torch.kcomplex._multistart import multistart
@@ -49,54 +57,83 @@ def marked_patterns(recordings: Sequence[Eeg]) -> list[Array]:
 
 @dataclass(frozen=True)
 class SolverResult:
-    """One solver or pair over all patterns. Residual and regularity are of the converged runs."""
+    """One solver or pair over all patterns. All but the seconds are of the converged runs."""
 
     name: str
     converged: int  # by the paper's criterion, 1e-6 * sqrt(taps)
     exact: int  # by ours
     worst_residual: float
     mean_regularity: float
+    mean_evaluations: tuple[float, ...]  # of the equations, by each solver; none for multistart
     mean_seconds: float
 
 
+@dataclass(frozen=True)
+class _Run:
+    system: ShapeletSystem
+    highpass: Array
+    evaluations: tuple[int, ...] = ()
+    seconds: float = 0.0
+
+    def then(self, solver: str) -> "_Run":
+        began = perf_counter()
+        attempt = run_solver(solver, self.system, self.highpass)
+        seconds = self.seconds + perf_counter() - began
+        evaluations = (*self.evaluations, attempt.evaluations)
+        return _Run(self.system, attempt.highpass, evaluations, seconds)
+
+    @property
+    def residual(self) -> float:
+        return self.system.residual(self.highpass)
+
+
 def rank_solvers(patterns: Sequence[Array], names: Sequence[str], seed: int) -> list[SolverResult]:
-    """Experiment I: each solver from zero, then each other one from there, and the default."""
+    """Experiment I: each solver from zero, then each other one from there, and the default.
+
+    Departure: ties in convergence go by exact solutions and then regularity. The paper goes by
+    mean residual, evaluations, time, response to the pattern and regularity.
+    """
     runs = defaultdict(list)
     for pattern in track(patterns, "Solving", len(patterns)):
         system = ShapeletSystem(pattern)
         zero, began = np.zeros(system.taps), perf_counter()
         found = multistart(system, seed)
-        runs[DEFAULT_SOLVER].append((system, zero if found is None else found, _since(began)))
+        seconds = perf_counter() - began
+        runs[DEFAULT_SOLVER].append(_Run(system, zero if found is None else found, (), seconds))
         for first in names:
-            began = perf_counter()
-            start, spent = run_solver(first, system, zero).highpass, _since(began)
-            runs[first].append((system, start, spent))
+            alone = _Run(system, zero).then(first)
+            runs[first].append(alone)
             for second in (name for name in names if name != first):
-                began = perf_counter()
-                found = run_solver(second, system, start).highpass
-                runs[f"{first} > {second}"].append((system, found, spent + _since(began)))
+                runs[f"{first} > {second}"].append(alone.then(second))
     results = [_summarise(name, outcomes) for name, outcomes in runs.items()]
     return sorted(results, key=lambda r: (-r.converged, -r.exact, -r.mean_regularity))
 
 
-def _since(began: float) -> float:
-    return perf_counter() - began
-
-
-def _summarise(name: str, runs: list[tuple[ShapeletSystem, Array, float]]) -> SolverResult:
-    solved = [
-        (residual, sobolev_regularity(highpass))
-        for system, highpass, _ in runs
-        if (residual := system.residual(highpass)) <= 1e-6 * system.taps**0.5
-    ]
+def _summarise(name: str, runs: list[_Run]) -> SolverResult:
+    solved = [run for run in runs if run.residual <= 1e-6 * run.system.taps**0.5]
+    regularities = [sobolev_regularity(run.highpass) for run in solved]
     return SolverResult(
         name,
         converged=len(solved),
-        exact=sum(residual < TOLERANCE for residual, _ in solved),
-        worst_residual=max((residual for residual, _ in solved), default=np.nan),
-        mean_regularity=float(np.mean([value for _, value in solved])) if solved else np.nan,
-        mean_seconds=float(np.mean([seconds for *_, seconds in runs])),
+        exact=sum(run.residual < TOLERANCE for run in solved),
+        worst_residual=max((run.residual for run in solved), default=np.nan),
+        mean_regularity=fmean(regularities) if solved else np.nan,
+        mean_evaluations=tuple(map(fmean, zip(*(run.evaluations for run in solved), strict=True))),
+        mean_seconds=fmean(run.seconds for run in runs),
     )
+
+
+def solved_shapelets(patterns: Sequence[Array], solver: Sequence[str], seed: int) -> list[Shapelet]:
+    """The shapelets of those patterns for which the solver converges."""
+    shapelets = []
+    for pattern in track(patterns, "Designing", len(patterns)):
+        with suppress(NotConverged):
+            shapelets.append(design_shapelet(pattern, solver=solver, seed=seed))
+    if not shapelets:
+        raise InputError(
+            f"{' then '.join(solver)} converged for no pattern. Give other marks or another solver."
+        )
+    return shapelets
 
 
 @dataclass(frozen=True)
@@ -104,12 +141,15 @@ class InsertionResult:
     """A pattern counts as found when a signal's best similarity is at the place of insertion.
 
     The AUC is that of the best similarity, wherever it is, between signals with and without one.
+    The predictive values are for equally many of each, and NaN if a verdict is never given.
     """
 
     wavelet: str
     measure: str
     sensitivity: float
     specificity: float
+    ppv: float
+    npv: float
     auc: float
 
 
@@ -144,8 +184,10 @@ def insertion_experiment(
             ]
             found = np.array([values.argmax() == place for values in scores])
             auc = roc_auc_score(inserted, [values.max() for values in scores])
-            rates = float(found[inserted].mean()), float(1 - found[~inserted].mean())
-            results.append(InsertionResult(name, measure, *rates, float(auc)))
+            specificity, sensitivity = recall_score(inserted, found, average=None)
+            npv, ppv = precision_score(inserted, found, average=None, zero_division=np.nan)
+            figures = map(float, (sensitivity, specificity, ppv, npv, auc))
+            results.append(InsertionResult(name, measure, *figures))
     return results
 
 

@@ -1,7 +1,8 @@
 """The twelve solvers that Valdés-Santiago et al. (2023) compare, in their section 3.
 
 Departures: every solver has the same budget of evaluations and hands on the best point that it
-saw. The paper gives no step count for its continuation; ours is a choice.
+saw. `lm` and `hybr` get the analytic Jacobian, where the paper's routines take finite differences.
+The paper gives no step count for its continuation; ours is a choice.
 """
 
 import warnings

@@ -61,6 +61,8 @@ def test_the_experiments_print_their_tables(capsys):
         ("detect missing.edf --bank bank.json", "missing.edf"),
         ("detect eeg.txt --bank missing.json", "missing.json"),
         ("detect eeg.txt --bank marks.txt", "not a shapelet bank"),
+        ("insertion eeg.txt --marks marks.txt --solver linearmixing", "for no pattern"),
+        ("insertion eeg.txt --marks marks.txt --solver bfgs", "or any of"),
         ("solvers eeg.txt --marks marks.txt --only bfgs", "no such solver"),
     ],
 )
