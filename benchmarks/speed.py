@@ -25,7 +25,7 @@ from speed_scale import real_segments
 from threadpoolctl import threadpool_limits
 
 from apnea_torch.sparse import Codes, ksvd, omp
-from apnea_torch.sparse._omp import encode_with_tensors
+from apnea_torch.sparse._tensor import encode as encode_with_tensors
 
 LENGTH = 128
 SHAPES = {(128, 16): 40_000, (256, 32): 12_000, (512, 64): 3_000}  # (atoms, sparsity): signals

@@ -1,7 +1,7 @@
 """Sparse coding and dictionary learning: tensors in, tensors out, on any device.
 
-Signals and atoms are rows. CPU tensors go through compiled kernels, all others through batched
-tensor operations.
+Signals and atoms are rows. CPU tensors go through compiled kernels, CUDA tensors through Triton
+kernels, and all others through batched tensor operations.
 """
 
 from apnea_torch.sparse._codes import Codes

@@ -2,11 +2,16 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from apnea_torch._errors import InputError
 from apnea_torch.sparse._inputs import Matrix, as_matrix
+
+# A signal stops when its best correlation is under the first figure times its norm, or when the
+# squared distance of the chosen atom from the span of the earlier ones is under the second.
+TOLERANCES = {torch.float32: (4e-6, 1e-5), torch.float64: (1e-13, 1e-10)}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """What the tensor path needs to know about, and set on, its device."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
@@ -36,20 +37,39 @@ def _chunk_bytes(device: torch.device) -> int:
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Suspend autocast and TF32, whose rounding is larger than the pivots that OMP relies on."""
-    backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    precisions = [backend.fp32_precision for backend in backends]
-    try:
-        overall = torch.get_float32_matmul_precision()
-    except RuntimeError:  # Raised once the caller has used the per-backend settings.
-        overall = "highest"
     autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
         device.type
     )
-    torch.set_float32_matmul_precision("highest")
-    try:
-        with torch.autocast(device.type, enabled=False) if autocast else nullcontext():
-            yield
-    finally:
-        torch.set_float32_matmul_precision(overall)
-        for backend, precision in zip(backends, precisions, strict=True):
-            backend.fp32_precision = precision
+    with _no_tf32, torch.autocast(device.type, enabled=False) if autocast else nullcontext():
+        yield
+
+
+class _NoTf32:
+    """TF32 is a setting of the whole process, so only the last thread to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._inside += 1
+            if self._inside > 1:
+                return
+            self._precisions = [backend.fp32_precision for backend in self._backends]
+            try:
+                self._overall = torch.get_float32_matmul_precision()
+            except RuntimeError:  # Raised once the caller has used the per-backend settings.
+                self._overall = "highest"
+            torch.set_float32_matmul_precision("highest")
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if self._inside == 0:
+                torch.set_float32_matmul_precision(self._overall)
+                for backend, precision in zip(self._backends, self._precisions, strict=True):
+                    backend.fp32_precision = precision
+
+
+_no_tf32 = _NoTf32()

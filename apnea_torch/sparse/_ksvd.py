@@ -1,4 +1,4 @@
-"""K-SVD: the public function and the tensor path."""
+"""K-SVD: the public function, and the choice of its path."""
 
 from typing import Literal
 
@@ -6,15 +6,17 @@ import torch
 from torch import Tensor
 
 from apnea_torch._errors import InputError
+from apnea_torch.sparse import _tensor
 from apnea_torch.sparse._codes import Codes
 from apnea_torch.sparse._cpu import ksvd as cpu
 from apnea_torch.sparse._inputs import Matrix
-from apnea_torch.sparse._learning import OnIteration, Update, learn, unit
+from apnea_torch.sparse._learning import OnIteration, Update, learn
 from apnea_torch.sparse._omp import encode
-from apnea_torch.sparse._paths import path_of
+from apnea_torch.sparse._paths import without_triton
 from apnea_torch.sparse._shards import Shards
 
-_SQUARINGS = 24
+_OPERATIONS_AN_ATOM = 19  # On the tensor path.
+_PASSES = 6  # Multiply-adds of the CPU kernel for each sample of each user.
 
 
 def ksvd(
@@ -55,11 +57,7 @@ def ksvd(
 
     def step(signals: Tensor, atoms: Tensor, shards: Shards) -> Update:
         codes = encode(signals, atoms, int(sparsity))
-        exact = update == "exact"
-        if path_of(signals) != "cpu":
-            return _sweep(signals, atoms, codes, exact, shards)
-        arrays = (signals.numpy(), atoms.numpy(), codes.indices.numpy(), codes.values.numpy())
-        return Update(*map(torch.from_numpy, cpu.sweep(*arrays, exact, shards)))
+        return _sweep(signals, atoms, codes, update == "exact", shards)
 
     return learn(
         step, signals, n_atoms, sparsity, iterations, seed, initial, start, on_iteration, sharded
@@ -67,32 +65,18 @@ def ksvd(
 
 
 def _sweep(signals: Tensor, atoms: Tensor, codes: Codes, exact: bool, shards: Shards) -> Update:
-    """Refit each atom and its coefficients in turn.
+    path = shards.path
+    if path == "triton":
+        from apnea_torch.sparse._triton import ksvd as fused
 
-    An atom's users are picked by a mask, since a list of them has a length that only the device
-    knows.
-    """
-    residuals = signals - codes.reconstruct(atoms)
-    atoms = atoms.clone()
-    uses = codes.indices.new_zeros(len(atoms))
-    for index in range(len(atoms)):
-        atom = atoms[index]
-        weights = torch.where(codes.indices == index, codes.values, 0).sum(1)
-        users = weights != 0
-        residuals.addr_(weights, atom)
-        if exact:
-            target = _leading(shards.sum((residuals * users[:, None]).T @ residuals), atom)
-        else:
-            target = shards.sum(weights @ residuals)
-        atom.copy_(torch.where(target.any(), unit(target), atom))
-        residuals.addr_((residuals @ atom) * users, atom, alpha=-1)
-        uses[index] = users.sum()
-    return Update(atoms, residuals.square().sum(1), uses)
-
-
-def _leading(scatter: Tensor, atom: Tensor) -> Tensor:
-    """The leading eigenvector, on the side of `atom`. Squaring, unlike eigh, needs no host."""
-    for _ in range(_SQUARINGS):
-        scatter = scatter / scatter.diagonal().sum().clamp_min(torch.finfo(atom.dtype).tiny)
-        scatter = scatter @ scatter
-    return scatter @ atom
+        if not exact and fused.fits(atoms):
+            return Update(*fused.sweep(signals, atoms, codes, shards))
+    if path != "cpu" and shards.ranks == 1:
+        n_atoms, length = atoms.shape
+        multiply_adds = codes.values.numel() * length * (length if exact else _PASSES)
+        path = without_triton(signals, multiply_adds, _OPERATIONS_AN_ATOM * n_atoms)
+    if path != "cpu":
+        return Update(*_tensor.sweep(signals, atoms, codes, exact, shards))
+    arrays = (tensor.cpu().numpy() for tensor in (signals, atoms, codes.indices, codes.values))
+    fields = cpu.sweep(*arrays, exact=exact, shards=shards)
+    return Update(*(torch.from_numpy(field).to(signals.device) for field in fields))

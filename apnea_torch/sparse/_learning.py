@@ -13,6 +13,7 @@ from apnea_torch.sparse._inputs import Matrix
 from apnea_torch.sparse._omp import encode
 from apnea_torch.sparse._paths import path_of
 from apnea_torch.sparse._shards import Shards
+from apnea_torch.sparse._tensor import unit
 
 _DUPLICATE = 0.99  # Atoms with a larger absolute cosine count as one.
 _NEGLIGIBLE = 1e-13  # Share of the signals' energy under which a direction is only rounding.
@@ -51,7 +52,7 @@ def learn(
     """
     signals = _inputs.as_matrix("signals", signals)
     _check_settings(n_atoms, sparsity, iterations, seed, start, resumes=initial is not None)
-    shards = Shards(signals, sharded)
+    shards = Shards(signals, sharded, path_of(signals))
     with _reproducible(signals):
         span = _Span(signals, shards)
         if initial is None:
@@ -67,11 +68,6 @@ def learn(
         if on_iteration is not None:
             on_iteration(done, dictionary.clone(), float(error))
     return dictionary
-
-
-def unit(rows: Tensor) -> Tensor:
-    """Rows at unit norm. Zero rows stay zero."""
-    return rows / rows.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(rows.dtype).tiny)
 
 
 class _Span:
@@ -180,7 +176,7 @@ def _replace_idle(update: Update, prune: Tensor, span: _Span, shards: Shards) ->
     atoms, uses = update.atoms, shards.sum(update.uses)
     rare = uses * 2 < uses.sort().values[len(uses) // 2]
     idle = shards.agree((uses == 0) | _repeats(atoms) | (rare & prune))
-    if path_of(atoms) == "cpu" and not idle.any():
+    if shards.path == "cpu" and not idle.any():
         return atoms
     worst = shards.best(span.signals, update.errors * span.varies, len(atoms))
     return _fill(atoms, idle, unit(worst))

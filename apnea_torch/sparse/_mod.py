@@ -6,9 +6,10 @@ from torch import Tensor
 from apnea_torch.sparse import _device
 from apnea_torch.sparse._codes import Codes
 from apnea_torch.sparse._inputs import Matrix
-from apnea_torch.sparse._learning import OnIteration, Update, learn, unit
+from apnea_torch.sparse._learning import OnIteration, Update, learn
 from apnea_torch.sparse._omp import encode
 from apnea_torch.sparse._shards import Shards
+from apnea_torch.sparse._tensor import unit
 
 _DAMPING = 1e-5
 

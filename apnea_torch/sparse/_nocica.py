@@ -8,8 +8,9 @@ from torch import Tensor
 from apnea_torch._errors import InputError
 from apnea_torch.sparse import _device
 from apnea_torch.sparse._inputs import Matrix, check_count
-from apnea_torch.sparse._learning import OnIteration, Update, learn, unit
+from apnea_torch.sparse._learning import OnIteration, Update, learn
 from apnea_torch.sparse._shards import Shards
+from apnea_torch.sparse._tensor import unit
 
 _DAMPING = 1e-5
 _STIFFNESS, _RELAXATION = 0.7, 1.7  # Of ADMM; with these, 20 steps come within 1% of the optimum.

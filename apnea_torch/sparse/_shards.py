@@ -3,8 +3,11 @@
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.functional import pad
 
 from apnea_torch._errors import InputError
+
+_PATHS = ("cpu", "triton", "tensor")
 
 
 class Shards:
@@ -13,18 +16,22 @@ class Shards:
     Attributes:
         first: The position of this rank's first signal in the whole set.
         total: The number of signals on all ranks.
+        path: The kernel path of all ranks, or "tensor" if theirs differ, since each path sends
+            messages of its own.
     """
 
-    def __init__(self, signals: Tensor, sharded: bool) -> None:
+    def __init__(self, signals: Tensor, sharded: bool, path: str = "tensor") -> None:
         if sharded and not (dist.is_available() and dist.is_initialized()):
             raise InputError(
                 "sharded=True needs a process group; call torch.distributed.init_process_group."
             )
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if sharded else (0, 1)
-        self.first, self.total = 0, len(signals)
+        self.first, self.total, self.path = 0, len(signals), path
         if self.ranks > 1:
-            shapes = self.concatenate(torch.tensor([signals.shape], device=signals.device))
-            counts, lengths = shapes.T.tolist()
+            own = torch.tensor([[*signals.shape, _PATHS.index(path)]], device=signals.device)
+            counts, lengths, paths = self.concatenate(own).T.tolist()
+            if len(set(paths)) > 1:
+                self.path = "tensor"
             if len(set(lengths)) > 1:
                 raise InputError(f"The ranks' signals have lengths {lengths}; make them equal.")
             self.first, self.total = sum(counts[: self.rank]), sum(counts)
@@ -52,12 +59,10 @@ class Shards:
 
     def best(self, signals: Tensor, scores: Tensor, count: int) -> Tensor:
         """The `count` signals of highest positive score on any rank, best first, then zero rows."""
-        top, where = scores.topk(min(count, len(scores)))
         # Equal scores go by position, so that the order does not depend on the sharding.
-        where, order = where.sort()
-        table = signals.new_zeros(count, 1 + signals.shape[1])
-        table[: len(where), 0] = top[order]
-        table[: len(where), 1:] = signals[where]
-        table = self.concatenate(table)
-        table = table[table[:, 0].argsort(descending=True, stable=True)[:count]]
-        return table[:, 1:] * (table[:, :1] > 0)
+        where = scores.topk(min(count, len(scores))).indices.sort().values
+        scores, signals = scores[where], signals[where]
+        if missing := count - len(where):
+            scores, signals = pad(scores, (0, missing)), pad(signals, (0, 0, 0, missing))
+        scores, order = self.concatenate(scores).sort(descending=True, stable=True)
+        return (self.concatenate(signals)[order] * (scores > 0)[:, None])[:count]

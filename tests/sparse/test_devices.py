@@ -22,7 +22,7 @@ class CountOperations(TorchDispatchMode):
 
 @pytest.fixture
 def restored_precision():
-    with _device.full_precision(torch.device("cpu")):
+    with _device._NoTf32():
         yield
 
 
@@ -95,6 +95,16 @@ def test_tf32_is_off_inside_and_back_on_afterwards(name, value, restored_precisi
     with _device.full_precision(torch.device("cuda")):
         assert torch.backends.cuda.matmul.fp32_precision == "ieee"
     assert getattr(torch.backends.cuda.matmul, name) == value
+
+
+def test_tf32_stays_off_until_the_last_thread_leaves(restored_precision):
+    torch.set_float32_matmul_precision("medium")
+    first, second = (_device.full_precision(torch.device("cpu")) for _ in range(2))
+    first.__enter__()
+    with second:
+        first.__exit__(None, None, None)
+        assert torch.get_float32_matmul_precision() == "highest"
+    assert torch.get_float32_matmul_precision() == "medium"
 
 
 @pytest.mark.gpu

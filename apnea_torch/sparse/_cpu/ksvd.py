@@ -33,7 +33,7 @@ Lists = tuple[Array, Array, Array]
 
 
 def sweep(
-    signals: Array, atoms: Array, indices: Array, values: Array, exact: bool, shards: Shards
+    signals: Array, atoms: Array, indices: Array, values: Array, *, exact: bool, shards: Shards
 ) -> tuple[Array, Array, Array]:
     """Refit each atom and its coefficients in turn. Returns the fields of an `Update`."""
     n_atoms, length = atoms.shape
