@@ -84,7 +84,7 @@ def count_omp(path: str, n: int, n_atoms: int, sparsity: int) -> tuple[int, int,
 def count_iteration(
     path: str, n: int, n_atoms: int, sparsity: int, rank: int
 ) -> tuple[int, int, int]:
-    """The same for the second iteration of K-SVD, on signals that span `rank` dimensions."""
+    """The same for an iteration of K-SVD that prunes, on signals that span `rank` dimensions."""
     signals = torch.randn(n, rank) @ torch.eye(rank, LENGTH)
     marks = []
     with tallied(path) as tally:
@@ -92,7 +92,7 @@ def count_iteration(
         def mark(*_: object) -> None:
             marks.append((tally.operations, tally.launches, tally.bytes))
 
-        ksvd(signals, n_atoms, sparsity, 2, on_iteration=mark)
+        ksvd(signals, n_atoms, sparsity, 3, initial=signals[:n_atoms], start=1, on_iteration=mark)
     operations, launches, moved = (after - before for before, after in zip(*marks, strict=True))
     return operations, launches, moved
 

@@ -63,7 +63,8 @@ def learn(
         with _reproducible(signals):
             update = step(span.signals, unit(span.project(dictionary)), shards)
             error = (shards.sum(update.errors.sum()) / shards.total).sqrt()
-            atoms = _replace_idle(update, (error > _EXACT) & (done in _PRUNINGS), span, shards)
+            prune = error > _EXACT if done in _PRUNINGS else None
+            atoms = _replace_idle(update, prune, span, shards)
             dictionary = shards.agree(_or_else(span.expand(atoms), dictionary))
         if on_iteration is not None:
             on_iteration(done, dictionary.clone(), float(error))
@@ -167,15 +168,17 @@ def _or_else(atoms: Tensor, fallback: Tensor) -> Tensor:
     return torch.where(atoms.any(1, keepdim=True), unit(atoms), fallback)
 
 
-def _replace_idle(update: Update, prune: Tensor, span: _Span, shards: Shards) -> Tensor:
+def _replace_idle(update: Update, prune: Tensor | None, span: _Span, shards: Shards) -> Tensor:
     """Put the signals that are represented worst in the place of unused and duplicate atoms.
 
     With `prune`, rarely used atoms go too. They mark the usual local minimum, in which one atom
     serves a few outliers while another does the work of two.
     """
     atoms, uses = update.atoms, shards.sum(update.uses)
-    rare = uses * 2 < uses.sort().values[len(uses) // 2]
-    idle = shards.agree((uses == 0) | _repeats(atoms) | (rare & prune))
+    idle = (uses == 0) | _repeats(atoms)
+    if prune is not None:
+        idle |= prune & (uses * 2 < uses.sort().values[len(uses) // 2])
+    idle = shards.agree(idle)
     if shards.path == "cpu" and not idle.any():
         return atoms
     worst = shards.best(span.signals, update.errors * span.varies, len(atoms))

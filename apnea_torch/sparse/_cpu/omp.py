@@ -48,7 +48,7 @@ class _Scratch(NamedTuple):
     weights: Array  # Minus L; a member has a row for each step.
     inverse_pivots: Array  # Minus 1 / D.
     values: Array  # Coefficients on the orthogonalised atoms, and in the end on the atoms.
-    best: Array  # The tile that holds the largest correlation, and its `peak`.
+    best: Array  # The largest correlation's tile, or its atom once chosen, and its `peak`.
     floors: Array  # The correlation at which the signal is spent.
     used: Array  # How many atoms have been chosen.
 
@@ -140,18 +140,14 @@ def _encode(
             running = False
             for member in range(members):
                 if used[member] == step:
-                    own = row(scratch.correlations, offset + member)
-                    atom = _choose(scratch, member, own, gram, step, dependent)
-                    if atom >= 0:
-                        row(indices, first + member)[step] = atom
-                        used[member], running = step + 1, True
-            if not running or step == steps - 1:
-                break
+                    _choose(scratch, member, row(scratch.correlations, offset + member))
             for member in range(members):
-                if used[member] > step:
-                    overlaps = row(gram, row(indices, first + member)[step])
-                    own = row(scratch.correlations, offset + member)
-                    _update(scratch, member, own, overlaps, step)
+                own, atom = row(scratch.correlations, offset + member), row(scratch.best, member)[0]
+                if used[member] == step and _extend(scratch, member, own, gram, step, dependent):
+                    row(indices, first + member)[step] = atom
+                    used[member], running = step + 1, True
+            if not running:
+                break
         for member in range(members):
             _substitute(scratch, member)
             chosen, out = row(indices, first + member), row(values, first + member)
@@ -193,51 +189,59 @@ def _begin(scratch: _Scratch, member: int, correlations: Pointer) -> None:
 
 
 @inlined
-def _choose(
-    scratch: _Scratch, member: int, correlations: Pointer, gram: Array, step: int, dependent: float
-) -> int:
-    """Extend the factors by the best atom and return it, or -1 if the signal must stop."""
-    steps, best = scratch.inverse_pivots.shape[1], row(scratch.best, member)
-    tile = best[0]
-    lane = lane_of(load_wide(correlations, tile), best[1])
-    atom = tile + lane
-    directions, inverses = row(scratch.directions, member), row(scratch.inverse_pivots, member)
-    weights, pivot = row(scratch.weights, member * steps + step), row(gram, atom)[atom]
-    for earlier in range(step):
-        overlap = directions[tile * steps + earlier * lanes_wide(gram) + lane]
-        weights[earlier] = weight = overlap * inverses[earlier]
-        pivot += weight * overlap
-    if not (abs(correlations[atom]) > row(scratch.floors, member)[0] and pivot > dependent):
-        return -1
-    inverses[step] = np.float32(-1) / pivot
-    row(scratch.values, member)[step] = correlations[atom] / pivot
-    return atom
+def _choose(scratch: _Scratch, member: int, correlations: Pointer) -> None:
+    best = row(scratch.best, member)
+    best[0] += lane_of(load_wide(correlations, best[0]), best[1])
 
 
 @inlined
-def _update(
-    scratch: _Scratch, member: int, correlations: Pointer, overlaps: Pointer, step: int
-) -> None:
-    """Orthogonalise the new atom's Gram row, update the correlations and find the largest."""
-    steps, width = scratch.inverse_pivots.shape[1], scratch.correlations.shape[1]
-    directions = row(scratch.directions, member)
-    weights = row(scratch.weights, member * steps + step)
-    value, count = row(scratch.values, member)[step], lanes_wide(correlations)
-    size, best, forwards = -1, 0, step & 1
-    for turn in range(0, width, count):
-        # Going back and forth starts each step on the tiles that are still in the L1 cache.
-        tile = turn if forwards else width - count - turn
-        direction = load_wide(overlaps, tile)
-        for earlier in range(step):
-            other = load_wide(directions, tile * steps + earlier * count)
-            direction = fma(weights[earlier], other, direction)
+def _extend(
+    scratch: _Scratch, member: int, correlations: Pointer, gram: Array, step: int, dependent: float
+) -> bool:
+    """Add the chosen atom to the factors, update the correlations and find the largest.
+
+    Returns False if the signal must stop instead.
+    """
+    best = row(scratch.best, member)
+    atom = best[0]
+    if not abs(correlations[atom]) > row(scratch.floors, member)[0]:
+        return False
+    steps, width, count = scratch.inverse_pivots.shape[1], gram.shape[1], lanes_wide(gram)
+    directions, inverses = row(scratch.directions, member), row(scratch.inverse_pivots, member)
+    weights, overlaps = row(scratch.weights, member * steps + step), row(gram, atom)
+    # Going back and forth starts each step on the tiles that are still in the L1 cache.
+    forwards, lane = step & 1, atom & (count - 1)
+    tile, stride = (0, count) if forwards else (width - count, -count)
+
+    # The weights are scalar work, which costs little beside the first tile's vectors.
+    direction, pivot = load_wide(overlaps, tile), overlaps[atom]
+    for earlier in range(step):
+        overlap = directions[(atom - lane) * steps + earlier * count + lane]
+        weights[earlier] = weight = overlap * inverses[earlier]
+        pivot += weight * overlap
+        direction = fma(weight, load_wide(directions, tile * steps + earlier * count), direction)
+    if not pivot > dependent:
+        return False
+    inverses[step] = np.float32(-1) / pivot
+    row(scratch.values, member)[step] = value = correlations[atom] / pivot
+
+    size, largest = -1, 0
+    while step < steps - 1:
         store(directions, tile * steps + step * count, direction)
         rest = fma(-value, direction, load_wide(correlations, tile))
         store(correlations, tile, rest)
         candidate = peak(rest)
-        best = tile if candidate - forwards >= size else best  # Ties go to the lowest index.
+        largest = tile if candidate - forwards >= size else largest  # Ties go to the lowest index.
         size = max(size, candidate)
-    row(scratch.best, member)[0], row(scratch.best, member)[1] = best, size
+        tile += stride
+        if not 0 <= tile < width:
+            break
+        direction = load_wide(overlaps, tile)
+        for earlier in range(step):
+            other = load_wide(directions, tile * steps + earlier * count)
+            direction = fma(weights[earlier], other, direction)
+    best[0], best[1] = largest, size
+    return True
 
 
 @inlined
