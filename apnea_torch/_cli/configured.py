@@ -1,5 +1,7 @@
 """Running a job under Hydra, with mistakes reported in a line or two."""
 
+import atexit
+import gc
 import multiprocessing
 import os
 import re
@@ -41,7 +43,7 @@ def run_configured(name: str, job: Callable[[Settings, Path], Any]) -> None:
     """Compose conf/`name`.yaml with the command line, and call `job(settings, folder)`."""
     register_resolvers()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # otherwise Hydra prints the errors caught here itself
-    with plain_errors(), _as_input_errors(), mended_hydra():
+    with plain_errors(), _as_input_errors(), mended_hydra(), _rare_collections():
         if "--version" in sys.argv[1:]:
             print(f"apnea-{name} {version()}")
             raise SystemExit(0)
@@ -61,6 +63,8 @@ def _run_job(job: Callable[[Settings, Path], Any], config: DictConfig, folders: 
     """A launcher may call this in another process, or on another machine."""
     own = HydraConfig.get()
     folder = Path(own.runtime.output_dir)
+    if own.mode == RunMode.MULTIRUN:
+        gc.collect()  # the last job's Trainer is a cycle that holds its data
     try:
         with _as_input_errors():
             _refuse_new_keys(own.overrides.task, own.runtime.choices)
@@ -75,6 +79,18 @@ def _run_job(job: Callable[[Settings, Path], Any], config: DictConfig, folders: 
         if own.mode == RunMode.MULTIRUN:  # Hydra would show only the first job's, at the very end
             print(f"error in {folder.name}:\n{traceback.format_exc()}", file=sys.stderr)
         raise
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """The libraries make a million lasting objects. Searching them for garbage takes seconds."""
+    usual = gc.get_threshold()
+    gc.set_threshold(50_000, 20, 100)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 @contextmanager

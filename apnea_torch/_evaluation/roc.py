@@ -1,11 +1,13 @@
-"""ROC curves, and thresholds chosen on them."""
+"""ROC curves, and thresholds chosen on them.
+
+scikit-learn has the same curves, but importing it would take a tenth of a default run.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
-from sklearn.metrics import roc_curve
+from numpy.typing import ArrayLike, NDArray
 
 from apnea_torch._settings import Share
 
@@ -27,7 +29,8 @@ class OperatingPoint:
         labels = np.asarray(labels, bool)
         if labels.all() or not labels.any():
             return None
-        false, true, cuts = roc_curve(labels, scores, drop_intermediate=False)
+        false, true, cuts = _counts(labels, scores)
+        false, true = false / false[-1], true / true[-1]
         merit = {
             "corner": -np.hypot(false, 1 - true),
             "accuracy": true * labels.mean() - false * (1 - labels.mean()),
@@ -35,13 +38,40 @@ class OperatingPoint:
             "specificity": np.where(1 - false >= self.target - 1e-12, true, -np.inf),
         }[self.rule]
         # Each cut is the lowest positive score: go halfway to the highest negative one.
-        cuts = np.concatenate([cuts[1:2], cuts[1:], cuts[-1:] - 1e-6]).astype(float)
+        cuts = np.concatenate([cuts[:1], cuts, cuts[-1:] - 1e-6]).astype(float)
         best = int(merit.argmax())
         return float((cuts[best] + cuts[best + 1]) / 2)
 
 
-def curve(labels: ArrayLike, scores: ArrayLike, points: int = 200) -> dict[str, list[float]]:
-    """The ROC curve, thinned for drawing."""
-    false, true, _ = roc_curve(labels, scores)
-    kept = np.unique(np.searchsorted(false + true, np.linspace(0, 2, points)))
-    return {"fpr": false[kept].round(4).tolist(), "tpr": true[kept].round(4).tolist()}
+@dataclass(frozen=True, eq=False)
+class Roc:
+    """The corners of an ROC curve. Both classes must occur."""
+
+    false: NDArray[np.float64]
+    true: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, labels: ArrayLike, scores: ArrayLike) -> "Roc":
+        false, true, _ = _counts(labels, scores)
+        corner = np.ones(len(false), bool)
+        corner[2:-1] = (np.diff(false[1:], 2) != 0) | (np.diff(true[1:], 2) != 0)
+        return cls(false[corner] / false[-1], true[corner] / true[-1])
+
+    @property
+    def area(self) -> float:
+        return float(np.sum(np.diff(self.false) * (self.true[1:] + self.true[:-1]) / 2))
+
+    def thinned(self, points: int = 200) -> dict[str, list[float]]:
+        kept = np.unique(np.searchsorted(self.false + self.true, np.linspace(0, 2, points)))
+        return {"fpr": self.false[kept].round(4).tolist(), "tpr": self.true[kept].round(4).tolist()}
+
+
+def _counts(labels: ArrayLike, scores: ArrayLike) -> tuple[NDArray, NDArray, NDArray]:
+    """False and true positives: none, and then those down to each of the distinct scores."""
+    cuts, places = np.unique(scores, return_inverse=True)
+    positive = np.asarray(labels, bool)
+    false, true = (
+        np.append(0, np.bincount(places[members], minlength=len(cuts))[::-1].cumsum())
+        for members in (~positive, positive)
+    )
+    return false, true, cuts[::-1]

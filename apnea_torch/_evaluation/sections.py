@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.metrics import roc_auc_score
 
 from apnea_torch._evaluation import statistics as stat
 from apnea_torch._evaluation.outcomes import Verdicts
-from apnea_torch._evaluation.roc import curve
+from apnea_torch._evaluation.roc import Roc
 from apnea_torch._evaluation.tally import Statistic, Tally, interval, quietly
 
 _SCORE_BINS = 1024  # for resampling an AUC; the AUC itself is exact
@@ -45,14 +44,14 @@ class Section:
     ) -> None:
         levels = np.unique(scores)
         if len(levels) > _SCORE_BINS:
-            levels = np.unique(np.quantile(scores, np.linspace(0, 1, _SCORE_BINS)))
+            levels = np.unique(np.quantile(np.sort(scores), np.linspace(0, 1, _SCORE_BINS)))
         cells = (truth, np.searchsorted(levels, scores))
         self.measure(
             Tally.of_cells(subjects, cells, (2, len(levels))), _ONE_CLASS, **{name: stat.auc}
         )
         if self.values[name] is not None:
-            self.values[name] = float(roc_auc_score(truth, scores))
-            self.curves[name] = curve(truth, scores)
+            roc = Roc.of(truth, scores)
+            self.values[name], self.curves[name] = roc.area, roc.thinned()
 
     def omit(self, reason: str, *names: str) -> None:
         for name in names:

@@ -1,10 +1,9 @@
 """Whether two methods differ."""
 
 from collections.abc import Sequence
-from math import sqrt
+from math import erfc, sqrt
 
 import numpy as np
-from scipy.stats import norm
 
 from apnea_torch._evaluation.tally import interval
 
@@ -18,7 +17,7 @@ def binomial_test(accuracy: float, other: float, count: int) -> float:
     variance = (accuracy * (1 - accuracy) + other * (1 - other)) / count
     if variance == 0:
         return float(accuracy == other)
-    return float(2 * norm.sf(abs(accuracy - other) / sqrt(variance)))
+    return erfc(abs(accuracy - other) / sqrt(2 * variance))
 
 
 def paired_bootstrap(

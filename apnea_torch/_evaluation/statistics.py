@@ -3,6 +3,8 @@
 A confusion matrix is (..., truth, verdict), and class 0 is the negative one.
 """
 
+from functools import partial
+
 import numpy as np
 
 from apnea_torch._evaluation.tally import Floats
@@ -47,8 +49,9 @@ def kappa(confusion: Floats) -> Floats:
 def auc(histograms: Floats) -> Floats:
     """From (..., 2, bins): the negatives' and the positives' counts by rising score."""
     negatives, positives = histograms[..., 0, :], histograms[..., 1, :]
-    beaten = negatives.cumsum(axis=-1) - negatives / 2
-    return (positives * beaten).sum(axis=-1) / (positives.sum(axis=-1) * negatives.sum(axis=-1))
+    dot = partial(np.einsum, "...i,...i")  # which makes no array of products
+    beaten = dot(positives, negatives.cumsum(axis=-1)) - dot(positives, negatives) / 2
+    return beaten / (positives.sum(axis=-1) * negatives.sum(axis=-1))
 
 
 def event_recall(counts: Floats) -> Floats:

@@ -67,6 +67,7 @@ run("apnea-train", own + "measure.sign=1,-1 hydra.sweep.dir=one")
 with suppress(SystemExit):
     run("apnea-train", own + "measure.sign=0,-1 hydra.sweep.dir=two" + two)
 run("apnea-evaluate", "hydra.run.dir=out model=two/1/model.safetensors")
+assert "sklearn" not in sys.modules, "these runs have no use for it"
 assert sys.modules["apnea_torch._cli.configured"].CONF.is_relative_to(site)
 
 from apnea_torch import evaluate, fit, read_night

@@ -1,6 +1,7 @@
 """Training a network with Lightning: early stopping, checkpoints, exact resuming and DDP."""
 
 import logging
+import os
 import pickle
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from lightning.pytorch import Trainer
@@ -47,6 +49,7 @@ def fit_network(
     with progress(name.capitalize(), epochs) as tick, _quietly(), run.watch.timing(name):
         keeper = EpochKeeper(run, name, feed, path, built_on, patience, tick)
         options: dict[str, Any] = {"callbacks": [], "logger": [], **run.lightning}
+        module.logs_steps = bool(options["callbacks"] or options["logger"])
         callbacks = [*options.pop("callbacks"), keeper]
         # The ranks exist already: with these environments Lightning starts no process itself.
         environment = TorchElasticEnvironment() if ranks.size > 1 else LightningEnvironment()
@@ -77,7 +80,7 @@ def fit_network(
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """Without Lightning's tips for loaders and hardware that we do not use."""
+    """Without Lightning's tips and checks for loaders and hardware that we do not use."""
     with warnings.catch_warnings(), ExitStack() as stack:
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", ".*LeafSpec")
@@ -85,6 +88,9 @@ def _quietly() -> Iterator[None]:
             log = logging.getLogger(f"lightning.{name}")
             stack.callback(log.setLevel, log.level)
             log.setLevel(logging.WARNING)
+        if not torch.cuda.device_count():
+            # Lightning turns this on, and each optimiser step then searches anew for a driver.
+            stack.enter_context(patch.dict(os.environ, PYTORCH_NVML_BASED_CUDA_CHECK="0"))
         yield
 
 

@@ -20,9 +20,11 @@ class ClassifyingModule(LightningModule):
 
     Attributes:
         confusion: Of the last validation, with a row for each true class.
+        logs_steps: Off where nothing listens, since logging takes a quarter of a small step.
     """
 
     confusion: Tensor | None = None
+    logs_steps: bool = True
 
     def on_validation_epoch_start(self) -> None:
         self._sums: dict[str, Tensor] = {}

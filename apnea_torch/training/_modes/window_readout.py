@@ -5,7 +5,9 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+from scipy.special import expit
 
 from apnea_torch._cohorts.records import Record
 from apnea_torch._detectors.coded.windows import Readout, WindowDetection, WindowDetector, log_odds
@@ -16,6 +18,7 @@ from apnea_torch._evaluation.outcomes import Outcome, judge_many
 from apnea_torch._night import Night
 from apnea_torch.training._engine.context import Run
 
+_RIDGE = 1e-4  # keeps the slope finite where the classes part completely
 _DROPS = (1.5, 2.0, 3.0, 4.0)
 _PROBABILITIES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
 
@@ -28,9 +31,9 @@ def fit_readout(detector: WindowDetector, nights: Sequence[Record], run: Run) ->
     raw = np.concatenate([outcome.minutes.scores for outcome in outcomes]).astype(float)
     readout = Readout()
     if 0 < truth.sum() < len(truth):
-        platt = LogisticRegression(C=1e4).fit(log_odds(raw)[:, None], truth)
-        if platt.coef_.item() > 0:  # otherwise calibration would turn the ranking over
-            readout = Readout(platt.coef_.item(), platt.intercept_.item())
+        slope, intercept = platt(log_odds(raw), truth)
+        if slope > 0:  # otherwise calibration would turn the ranking over
+            readout = Readout(slope, intercept)
     threshold = run.operating_point.threshold(truth, readout.calibrated(raw))
     detector = replace(
         detector,
@@ -42,6 +45,20 @@ def fit_readout(detector: WindowDetector, nights: Sequence[Record], run: Run) ->
     return (
         replace(detector, readout=_best_event_rule(detector, scored, run)) if scored else detector
     )
+
+
+def platt(evidence: NDArray[np.float64], truth: NDArray[np.integer]) -> tuple[float, float]:
+    """The slope and intercept of a logistic regression, without the cost of importing sklearn."""
+
+    def loss(line: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+        logits = line[0] * evidence + line[1]
+        errors = expit(logits) - truth
+        total = (np.logaddexp(0, logits) - truth * logits).sum() + _RIDGE * line[0] ** 2 / 2
+        gradient = np.array([(errors * evidence).sum() + _RIDGE * line[0], errors.sum()])
+        return total / len(truth), gradient / len(truth)
+
+    slope, intercept = minimize(loss, np.zeros(2), jac=True, method="L-BFGS-B").x.tolist()
+    return slope, intercept
 
 
 def _window_cutoffs(outcomes: Sequence[Outcome], run: Run) -> dict[str, float]:
