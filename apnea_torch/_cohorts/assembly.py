@@ -15,7 +15,9 @@ from apnea_torch._cohorts.manifest import Manifest, Row, find_manifest, read_man
 from apnea_torch._errors import InputError
 from apnea_torch._io.containers.wfdb_header import record_files
 from apnea_torch._io.discovery import find_labels
+from apnea_torch._io.leftovers import companions
 from apnea_torch._io.reading import check_options, read_night
+from apnea_torch._io.storage.access import unzipped
 from apnea_torch._io.tables.text import listing
 from apnea_torch._night import Night
 
@@ -92,11 +94,11 @@ def assemble(
 
 def _named(root: Path, recordings: Sequence[Recording]) -> dict[str, Recording]:
     """Name nights by their stems, and by their folders too where stems repeat."""
-    stems = Counter(recording.path.stem for recording in recordings)
+    stems = Counter(unzipped(recording.path).stem for recording in recordings)
     named: dict[str, Recording] = {}
     for recording in recordings:
-        path = recording.path
-        name = path.stem if stems[path.stem] == 1 else _relative(root, path)
+        path, plain = recording.path, unzipped(recording.path)
+        name = plain.stem if stems[plain.stem] == 1 else _relative(root, plain)
         if name in named:
             raise InputError(
                 f"{path} and {named[name].path.name} are both the night {name!r}. "
@@ -148,7 +150,7 @@ def _loosely(name: str) -> str:
 
 def _entry(name: str, recording: Recording, options: dict[str, Any]) -> Entry:
     path, annotations = recording.path, recording.annotations
-    files = [path, *(annotations or ()), *find_labels(path)]
+    files = [path, *(annotations or ()), *find_labels(path), *companions(path)]
     if path.suffix.lower() == ".hea":
         with suppress(InputError, OSError):  # Reading the night will report it.
             files += record_files(path)

@@ -2,7 +2,6 @@
 
 import logging
 from collections import defaultdict
-from dataclasses import replace
 from pathlib import Path
 
 from apnea_torch._cohorts.assembly import Recording, assemble, existing_folder
@@ -12,7 +11,7 @@ from apnea_torch._errors import InputError
 from apnea_torch._io.discovery import find_labels, find_recordings
 from apnea_torch._io.formats import EDF_SUFFIXES
 from apnea_torch._io.labels.labelling import Hypopneas
-from apnea_torch._io.leftovers import companions, describe, passed_over
+from apnea_torch._io.leftovers import describe, passed_over
 from apnea_torch._io.names import suffix
 from apnea_torch._io.storage.access import unzipped
 from apnea_torch._io.tables.stamps import DateOrder
@@ -40,7 +39,7 @@ def folder(
             f"data.root: {top} holds no recordings (EDF, BDF, WFDB or oximeter tables). "
             "Give the folder that does."
         )
-    entries = assemble(
+    return assemble(
         top,
         [Recording(path) for path in paths],
         manifest=manifest,
@@ -48,7 +47,6 @@ def folder(
         date_order=date_order,
         hypopneas=hypopneas,
     )
-    return _with_companions(entries, paths)
 
 
 def _one_a_night(paths: list[Path]) -> list[Path]:
@@ -82,14 +80,3 @@ def _without(paths: list[Path], spare: list[Path], reason: str) -> list[Path]:
 
 def _is_export(path: Path) -> bool:
     return path.suffix.lower() in (*EDF_SUFFIXES, ".hea", ".mat", ".csv", ".tsv", ".txt")
-
-
-def _with_companions(entries: list[Entry], paths: list[Path]) -> list[Entry]:
-    """A night must be read again when its archive or its description changes."""
-    needed: dict[str, list[Path]] = defaultdict(list)
-    for path in paths:
-        needed[path.stem] += [file for file in companions(path) if file.is_file()]
-    return [
-        replace(entry, files=(*entry.files, *needed[entry.name.rpartition("/")[2]]))
-        for entry in entries
-    ]

@@ -113,7 +113,8 @@ def _nights(outcomes: Sequence[Outcome], window_cutoffs: dict[str, float]) -> Se
         section.nest("diagnosis", diagnosis.ranked(Section()))
     if not measured:
         section.values["reference"] = "diagnosis"
-        section.omit("no night has a reference AHI", "icc", "bias", "mean_absolute_error", "kappa")
+        figures = ("icc", "correlation", "bias", "mean_absolute_error", "kappa")
+        section.omit("no night has a reference AHI", *figures)
         return diagnosis.ranked(section)
 
     reference = np.array([o.reference_ahi for o in measured], float)
@@ -123,6 +124,7 @@ def _nights(outcomes: Sequence[Outcome], window_cutoffs: dict[str, float]) -> Se
         screening = _Screening(measured, reference >= level)
         section.nest(f"ahi_{level}", screening.decided(level, window_cutoffs.get(str(level))))
     _add_agreement(section, _subjects(measured), reference, np.array([o.ahi for o in measured]))
+    _add_correlations(section, measured, reference)
     return section
 
 
@@ -176,3 +178,14 @@ def _add_agreement(
     tally = Tally.of_cells(subjects, grades, (len(SEVERITIES),) * 2)
     section.measure(tally, "all nights have one severity", kappa=stat.kappa)
     section.values |= {"classes": list(SEVERITIES), "confusion": tally.total.astype(int).tolist()}
+
+
+def _add_correlations(section: Section, outcomes: Sequence[Outcome], reference: NDArray) -> None:
+    """That of the window index is the 2015 paper's figure."""
+    for name, attribute in (("correlation", "ahi"), ("window_index_correlation", "window_index")):
+        index = np.array([getattr(o, attribute) for o in outcomes], float)
+        known = np.isfinite(index)
+        if known.any():
+            terms = stat.correlation_terms(reference[known], index[known])
+            tally = Tally.of_rows(_subjects(outcomes)[known], terms)
+            section.measure(tally, "it needs two nights that differ", **{name: stat.correlation})

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from math import erfc, sqrt
 
 import numpy as np
+from scipy.special import stdtrit
 
-from apnea_torch._evaluation.tally import interval
+from apnea_torch._evaluation.tally import Floats, interval
 
 
 def binomial_test(accuracy: float, other: float, count: int) -> float:
@@ -31,3 +32,18 @@ def paired_bootstrap(
     difference = difference[np.isfinite(difference)]
     rarer = min((difference <= 0).sum(), (difference >= 0).sum())
     return {"interval": bounds, "p": float(min(2 * (rarer + 1) / (len(difference) + 1), 1))}
+
+
+def seed_error(by_seed: Sequence[float] | Floats, count: int, stream: int = 0) -> Floats:
+    """`count` draws of the error in the mean of a figure over seeds, to add to its resamples.
+
+    They follow Student's t, since a few seeds say little of their own spread. One seed says
+    nothing of it, and gives zeros. Draws of different `stream` are independent.
+    """
+    seeds = len(by_seed)
+    if seeds < 2:
+        return np.zeros(count)
+    # Evenly spaced quantiles: random draws would blur the heavy tails of two or three seeds.
+    quantiles = stdtrit(seeds - 1, (np.arange(count) + 0.5) / count)
+    standard_error = np.std(by_seed, ddof=1) / sqrt(seeds)
+    return np.random.default_rng(stream).permutation(quantiles) * standard_error

@@ -19,7 +19,7 @@ def recalls(confusion: Floats) -> Floats:
 
 
 def balanced_accuracy(confusion: Floats) -> Floats:
-    """The mean recall, which the papers call accuracy."""
+    """The mean recall, which the thesis calls accuracy."""
     return recalls(confusion).mean(axis=-1)
 
 
@@ -89,6 +89,19 @@ def icc(sums: Floats) -> Floats:
     residual = (error_squared - error**2 / n) / (2 * (n - 1))
     spread = between_nights + residual + 2 * (between_methods - residual) / n
     return (between_nights - residual) / spread
+
+
+def correlation_terms(x: Floats, y: Floats) -> Floats:
+    """The terms (n, 6) whose sums give `correlation`."""
+    x, y = x - np.median(x), y - np.median(y)  # so that a constant has no spread from rounding
+    return np.stack([np.ones_like(x), x, y, x * x, y * y, x * y], axis=-1)
+
+
+def correlation(sums: Floats) -> Floats:
+    """Pearson's."""
+    n, x, y, xx, yy, xy = np.moveaxis(sums, -1, 0)
+    spreads = (xx - x * x / n) * (yy - y * y / n)
+    return np.where(spreads > 1e-12 * xx * yy, (xy - x * y / n) / np.sqrt(spreads), np.nan)
 
 
 def _diagonal(confusion: Floats) -> Floats:

@@ -24,7 +24,7 @@ _TESTED = (
 _ONLY_IN_CSV = (
     *("minute.sensitivity", "minute.specificity", "segment.auc", "segment.macro_f1"),
     *("segment.sensitivity", "segment.specificity", "night.window_index_auc", "night.icc"),
-    *("night.bias", "night.kappa"),
+    *("night.correlation", "night.window_index_correlation", "night.bias", "night.kappa"),
 )
 _VALIDATION = "validation.objective"
 _TEST_COLUMNS = ("difference", "low", "high", "p", "binomial_p")
@@ -57,6 +57,11 @@ class Comparison:
             found.append("The rows were not all judged on the same test subjects.")
         if copies := [run.folder.name for variant in self.variants for run in variant.copies]:
             found.append(f"Identical to another run, and so not repeats: {'; '.join(copies)}.")
+        if any(twin.seeds == 1 for twin in self._rivals.get("random", {}).values()):
+            found.append(
+                "measure=random ran with one seed, so the intervals against it leave out the luck "
+                "of its draw. Sweep 'seed=range(10)'."
+            )
         found += [
             f"Unfinished, and left out: {run} ({why})." for run, why in self.unfinished.items()
         ]

@@ -13,6 +13,8 @@ _NAMES = {
     "macro_f1": "macro F1",
     "icc": "ICC",
     "kappa": "severity kappa",
+    "correlation": "AHI correlation",
+    "window_index_correlation": "correlation of the window index",
     "bias": "AHI bias",
     "mean_absolute_error": "AHI mean absolute error",
     "window_index_auc": "AUC of the window index",

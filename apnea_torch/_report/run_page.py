@@ -16,7 +16,10 @@ _ROWS = {
     "segment": (*_RATES, "macro_f1", "merged.auc", "merged.accuracy"),
     "minute": _RATES,
     "event": ("f1", "shifted_f1", "precision", "recall", "kinds.balanced_accuracy"),
-    "night": ("auc", "window_index_auc", "icc", "kappa", "bias", "mean_absolute_error"),
+    "night": (
+        *("auc", "window_index_auc", "icc", "correlation", "window_index_correlation"),
+        *("kappa", "bias", "mean_absolute_error"),
+    ),
 }
 _HEADLINES = ("minute.auc", "minute.accuracy", "event.f1", "night.auc", "segment.accuracy")
 _CURVES = ("segment.auc", "segment.merged.auc", "minute.auc", "night.auc")

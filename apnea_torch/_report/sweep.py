@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from apnea_torch._errors import InputError
-from apnea_torch._evaluation.significance import binomial_test, paired_bootstrap
+from apnea_torch._evaluation.significance import binomial_test, paired_bootstrap, seed_error
 from apnea_torch._report.measures import Json, lookup
 from apnea_torch._settings import WHOLE
 
@@ -58,6 +58,10 @@ class Variant:
     def summary(self, path: str) -> tuple[float | None, float | None]:
         """A figure's mean and standard deviation over the repeats that have it."""
         return mean_and_spread([lookup(run.metrics, path) for run in self.runs])
+
+    @property
+    def seeds(self) -> int:
+        return len({run.settings.get("seed") for run in self.runs})
 
     @property
     def test_sets(self) -> set[str]:
@@ -156,8 +160,8 @@ def random_twins(variants: Sequence[Variant]) -> dict[Variant, Variant]:
 def difference(variant: Variant, other: Variant, path: str) -> dict[str, Any] | None:
     """`variant` less `other` in one figure, on the test sets that they share.
 
-    Seeds are averaged, then folds. Gives the `difference`, the paired bootstrap's `interval` and
-    `p`, and for an accuracy the papers' `binomial_p`.
+    Seeds are averaged, then folds. Gives the `difference`, an `interval` and `p` that cover the
+    subjects and the seeds, and for an accuracy the papers' `binomial_p`.
     """
     sides = [_by_test_set(side, path) for side in (variant, other)]
     shared = sorted(sides[0].keys() & sides[1].keys())
@@ -171,7 +175,8 @@ def difference(variant: Variant, other: Variant, path: str) -> dict[str, Any] | 
     found["difference"] = means[0] - means[1]
     folds = [[side[key] for key in shared] for side in sides]
     if all(path in run.details.get("resamples", {}) for f in folds for runs in f for run in runs):
-        found |= paired_bootstrap(*(_resamples(side, path) for side in folds))
+        own, others = (_resamples(side, path) for side in folds)
+        found |= paired_bootstrap(own + _luck(*folds, path, len(own)), others)
     level, _, name = path.partition(".")
     if name.endswith("accuracy"):
         count = min(sum(runs[0].metrics[level]["count"] for runs in side) for side in folds)
@@ -195,6 +200,29 @@ def _resamples(folds: Sequence[Sequence[Run]], path: str) -> np.ndarray:
         for i, runs in enumerate(folds)
     ]
     return np.mean(by_fold, axis=0)
+
+
+def _luck(
+    folds: Sequence[Sequence[Run]], others: Sequence[Sequence[Run]], path: str, count: int
+) -> np.ndarray:
+    """Draws of the error that the seeds, and with them any random selection, put in a difference.
+
+    Runs of one seed share their dictionary, so the sides are paired if they have the same seeds.
+    """
+    own, other = _by_seed(folds, path), _by_seed(others, path)
+    if own.keys() == other.keys():
+        return seed_error([own[seed] - other[seed] for seed in own], count)
+    return seed_error([*own.values()], count) - seed_error([*other.values()], count, stream=1)
+
+
+def _by_seed(folds: Sequence[Sequence[Run]], path: str) -> dict[int | None, float]:
+    """Each seed's lead over the mean of a fold, averaged over the folds that it ran on."""
+    leads = defaultdict(list)
+    for runs in folds:
+        mean = fmean(lookup(run.metrics, path) for run in runs)
+        for run in runs:
+            leads[run.settings.get("seed")].append(lookup(run.metrics, path) - mean)
+    return {seed: fmean(own) for seed, own in leads.items()}
 
 
 def _distinct(variants: Sequence[Variant], *keys: str) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from apnea_torch._cache import exclusive
+from apnea_torch._locks import exclusive
 from apnea_torch._errors import InputError
 from apnea_torch._files import write_atomically
 from apnea_torch._settings import WHOLE

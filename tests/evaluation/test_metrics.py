@@ -13,6 +13,7 @@ from apnea_torch._evaluation.roc import OperatingPoint
 from apnea_torch._evaluation.sammon import sammon_map
 from apnea_torch._evaluation.sections import classification
 from apnea_torch._evaluation.significance import binomial_test, paired_bootstrap
+from apnea_torch._evaluation.tally import quietly
 
 
 @pytest.fixture(scope="module")
@@ -92,6 +93,14 @@ def test_icc_matches_an_analysis_of_variance():
         (between - error) / (between + error + (raters - error) / 3)
     )
     assert stat.bias(sums) == pytest.approx(-31 / 6)
+
+
+def test_the_correlation_is_pearsons_and_undefined_for_a_constant():
+    x, y = np.random.default_rng(0).uniform(0, 80, (2, 9))
+    sums = stat.correlation_terms(x, x + y).sum(axis=0)
+    assert stat.correlation(sums) == pytest.approx(np.corrcoef(x, x + y)[0, 1])
+    flat = stat.correlation_terms(x, np.full(9, 0.1)).sum(axis=0)
+    assert np.isnan(quietly(stat.correlation, flat))
 
 
 def test_one_long_detection_matches_only_one_event():

@@ -89,6 +89,29 @@ def test_one_pair_of_runs_gives_the_interval_that_the_evaluation_itself_does(res
     assert found["interval"] == pytest.approx(lead["interval"], abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("random_seeds", "half_width"),
+    # Student's t at 97.5% is 2.776 with 4 degrees of freedom. The draws' deviation is 0.0158.
+    [(range(5), 2.776 * 0.0158 / 5**0.5), (range(5, 10), 2.776 * 0.0158 / 5**0.5), ([0], 0)],
+)
+def test_the_luck_of_random_draws_is_in_the_interval(
+    results, tmp_path, capsys, random_seeds, half_width
+):
+    """No figure here depends on the subjects, so all of the interval comes from the seeds."""
+    draws = zip(random_seeds, (0.80, 0.78, 0.79, 0.81, 0.82), strict=False)
+    jobs = [("kl", seed, 0.81) for seed in range(5)] + [("random", *draw) for draw in draws]
+    for measure, seed, accuracy in jobs:
+        settings = {"measure": measure, "seed": seed}
+        metrics, details = run(results[3, 0], settings, 0.5 + seed / 100, accuracy)
+        details["resamples"]["segment.accuracy"] = [accuracy] * 1000
+        save(tmp_path / f"{measure}{seed}", metrics, details)
+    main([str(tmp_path)])
+    row = table(tmp_path)[0]
+    bounds = [float(row[f"segment.accuracy.vs_random.{end}"]) for end in ("low", "high")]
+    assert bounds == pytest.approx([0.01 - half_width, 0.01 + half_width], abs=5e-4)
+    assert ("luck of its draw" in capsys.readouterr().err) == (half_width == 0)
+
+
 def test_identical_models_are_not_repeats(results, tmp_path, capsys):
     for name, drop, seed in (("dcaf", 3, 0), ("kl", 3, 0), ("other seed", 9, 1)):
         metrics, details = run(results[drop, 0], {"seed": seed})

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from apnea_torch._cache import Cache, exclusive
+from apnea_torch._cache import Cache
+from apnea_torch._locks import exclusive
 from apnea_torch._cohorts.cohort import Cohort
 from apnea_torch._cohorts.records import read_records
 from apnea_torch._cohorts.synthetic import synthetic
