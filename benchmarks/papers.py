@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from best_common import read_split
 from papers_fits import Bench
+from tables import print_table, shown
 
 from apnea_torch._detectors.desaturation import rules
 from apnea_torch._evaluation.significance import seed_error
@@ -47,22 +48,9 @@ def fitted(bench: Bench, systems: Sequence[str], seeds: int, draws: int = 1) -> 
     }
 
 
-def shown(by_seed: Floats, form: str = ".3f") -> str:
-    """The mean over seeds, with a 95% interval over subjects, seeds and draws."""
-    mean = by_seed.mean(axis=0)
-    low, high = interval(mean[1:] + seed_error(by_seed[:, 0], RESAMPLES))
-    return f"{mean[0]:{form}} ({low:{form}} to {high:{form}})"
-
-
 def lead(figures: Figures, other: Figures, name: str) -> str:
     """In percentage points, paired by subject and by seed."""
     return "" if figures is other else shown(100 * (figures[name] - other[name]), "+.1f")
-
-
-def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    lines = [" | ".join(map(str, cells)) for cells in (header, *rows)]
-    lines = [f"| {line} |" for line in lines]
-    print(lines[0], "|---" * len(header) + "|", *lines[1:], "", sep="\n", flush=True)
 
 
 def against_rules(bench: Bench) -> None:
@@ -82,8 +70,14 @@ def measures(bench: Bench) -> None:
     dcaf, random = results["dcaf"], results["random"]
     for window, auc in ((WINDOWS, AUC), (f"training {WINDOWS}", f"training {AUC}")):
         rows = [
-            [name, shown(own[window]), lead(own, random, window), lead(own, dcaf, window)]
-            + [shown(own[auc]), lead(own, random, auc)]
+            [
+                name,
+                shown(own[window]),
+                lead(own, random, window),
+                lead(own, dcaf, window),
+                shown(own[auc]),
+                lead(own, random, auc),
+            ]
             for name, own in results.items()
         ]
         print_table(["measure", window, "less random", "less DCAF", auc, "less random"], rows)

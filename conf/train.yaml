@@ -30,6 +30,7 @@ preprocess:
   dropped_details: 3
   length: 128
   hop: 32
+  lag: 0  # seconds from an event to its dip, by which the labels are delayed
 
 operating_point:
   _target_: apnea_torch.training.OperatingPoint

@@ -1,5 +1,6 @@
 """The part of a cohort that training sees."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from apnea_torch._cohorts.records import Record
@@ -16,3 +17,16 @@ class Cohort:
     def tuning(self) -> list[Record]:
         """The nights for thresholds and early stopping: training nights if none is held out."""
         return self.validation or self.train
+
+    @property
+    def validation_subjects(self) -> set[str]:
+        return {record.entry.subject for record in self.validation}
+
+    def folds(self, most: int) -> Iterator[tuple["Cohort", list[Record]]]:
+        """The cohort without some training subjects, and their nights. Each is left out once."""
+        subjects = sorted({record.entry.subject for record in self.train})
+        for first in range(min(most, len(subjects))):
+            left_out = set(subjects[first::most])
+            kept = [record for record in self.train if record.entry.subject not in left_out]
+            others = [record for record in self.train if record.entry.subject in left_out]
+            yield Cohort(kept, self.validation), others

@@ -13,7 +13,7 @@ from safetensors.torch import save
 from apnea_torch._errors import InputError
 from apnea_torch._files import write_atomically
 
-FORMAT_VERSION = 2  # added the dip model; a file of format 1 is read as it is
+FORMAT_VERSION = 2  # added dip models, lags and magnitudes; format 1 is read as it is
 _KEY = "apnea_torch"
 
 

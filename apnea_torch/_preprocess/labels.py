@@ -44,18 +44,24 @@ def minute_labels(night: Night) -> NDArray[np.int8]:
 def window_labels(night: Night, settings: Preprocessing, *, kinds: bool) -> NDArray[np.int8]:
     """A class for each of `all_windows`, and -1 over a dropout.
 
-    A window is positive if any event touches it. With `kinds` it takes the kind that has the most
-    seconds in it, and a tie goes to apnea.
+    A window is positive if any event, delayed by the lag, touches it. With `kinds` it takes the
+    kind that has the most seconds in it, and a tie goes to apnea.
     """
-    labels = _any_touch(second_labels(night), settings.length, settings.hop)
+    length, hop, lag = settings.length, settings.hop, settings.lag
+    labels = _any_touch(_delayed(second_labels(night), lag), length, hop)
     if kinds:
         apnea, hypopnea = (
-            seconds_per_window(event_seconds(night, kind), settings.length, settings.hop)
+            seconds_per_window(_delayed(event_seconds(night, kind), lag), length, hop)
             for kind in KIND_CLASSES[1:]
         )
         labels[(labels == 1) & (hypopnea > apnea)] = 2
     labels[~without_dropout(night.spo2, settings)] = UNLABELLED
     return labels
+
+
+def _delayed(seconds: NDArray, lag: int) -> NDArray:
+    """The first second stands for those before the recording."""
+    return np.concatenate([np.repeat(seconds[:1], lag), seconds])[: len(seconds)]
 
 
 def _any_touch(seconds: NDArray[np.int8], length: int, hop: int) -> NDArray[np.int8]:

@@ -20,6 +20,7 @@ class Preprocessing:
         levels: Depth of the transform. The approximation, which holds the baseline, is zeroed.
         dropped_details: How many of the finest detail levels are zeroed too.
         length, hop: Of the windows, in seconds.
+        lag: Seconds from an event to its dip. A window takes its label from that much earlier.
     """
 
     wavelet: str = "db2"
@@ -27,6 +28,7 @@ class Preprocessing:
     dropped_details: Natural = 3
     length: Count = 128
     hop: Count = 32
+    lag: Natural = 0
 
     def __post_init__(self) -> None:
         if self.wavelet not in pywt.wavelist(kind="discrete"):

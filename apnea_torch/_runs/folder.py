@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from apnea_torch._locks import exclusive
 from apnea_torch._errors import InputError
 from apnea_torch._files import write_atomically
+from apnea_torch._locks import exclusive
 from apnea_torch._settings import WHOLE
 
 OTHER_FOLDER = "Choose another hydra.run.dir (in Python, out)."
@@ -75,6 +75,8 @@ class RunFolder:
                 change = "other data" if key == "data_id" else f"{key}={earlier[key]}, not {value}"
                 if value == WHOLE and repr(earlier[key]) == "1.0":
                     change += " (release 0.1.0 took 1.0 for the count 1)"
+                if earlier.get("mode") == "das_ksvd" and "mode.magnitudes" not in earlier:
+                    change += " (release 0.1.0's mode=das_ksvd is experiment=das_ksvd_thesis)"
                 raise InputError(f"{self.path}: it holds a run with {change}. {OTHER_FOLDER}")
 
     def claim(self, settings: dict[str, Any]) -> None:

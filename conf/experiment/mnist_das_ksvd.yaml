@@ -1,8 +1,8 @@
 # @package _global_
 defaults:
+  - base/das_ksvd
   - base/mnist
   - override /data: mnist
-  - override /mode: das_ksvd
 
 mode:
   rounds: 20

@@ -1,23 +1,29 @@
 # @package _global_
-# The thesis's N/A/H settings (chapter 4).
+# Normal, apnea and hypopnea from a few nights. experiment=das_ksvd_thesis has the thesis's settings.
 defaults:
   - override /measure: combined
-  - override /classifier: wide_mlp
 
 mode:
   _target_: apnea_torch.training.DasKsvd
   rounds: 64
   drawn: 500  # signals of each class a round
   tau1: 0.5
-  tau2: 0.1
+  tau2: 0.005  # the last round's noise is (rounds - 1) x tau2 times the signal
   restarts: 1
-  sparsity: 0.2  # in the final dictionary: a count, or a share of its atoms (1 is one, 1.0 is all)
+  # In the final dictionary: a count, or a share of its atoms (1 is one, 1.0 is all).
+  sparsity: null  # 3 for nights, 0.2 for vectors
   classes: 3
   per_class: 10000
+  magnitudes: null  # hides the signs of the coefficients for nights, and not for vectors
+  threshold_folds: 5  # with fewer validation subjects than this, cross-fit the thresholds
+
+preprocess:
+  hop: 8
+  lag: 20
 
 dictionary:
   sparsity: 0.2
   by_class: false
 
 learner:
-  iterations: 50
+  iterations: 10

@@ -9,6 +9,8 @@ mode:
   sparsity: 0.2  # in the final dictionary: a count, or a share of its atoms (1 is one, 1.0 is all)
   classes: 3
   per_class: 250000
+  magnitudes: false  # true hides the signs of the coefficients from the classifier
+  threshold_folds: 0  # with fewer validation subjects than this, cross-fit the thresholds
 
 dictionary:
   by_class: false

@@ -1,3 +1,5 @@
 _target_: apnea_torch.training.Full
 classes: 2
 per_class: 250000
+magnitudes: false  # true hides the signs of the coefficients from the classifier
+threshold_folds: 0  # with fewer validation subjects than this, cross-fit the thresholds

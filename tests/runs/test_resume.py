@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from apnea_torch._cache import Cache
-from apnea_torch._locks import exclusive
 from apnea_torch._cohorts.cohort import Cohort
 from apnea_torch._cohorts.records import read_records
 from apnea_torch._cohorts.synthetic import synthetic
+from apnea_torch._locks import exclusive
 from apnea_torch.training import Convolutional, Ksvd, Mdcs, Mlp
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.tensorboard import Board

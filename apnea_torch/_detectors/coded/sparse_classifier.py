@@ -22,12 +22,14 @@ class Encoder:
         kept: Indices, most discriminative first where the atoms were ranked.
         scale: A typical coefficient. Features are asinh(coefficient / scale), since nearly
             dependent atoms give coefficients with tails that would saturate any classifier.
+        magnitudes: Whether the features drop their signs.
     """
 
     dictionary: Tensor
     sparsity: int
     kept: Tensor
     scale: float = 1.0
+    magnitudes: bool = False
 
     @classmethod
     def whole(cls, dictionary: Tensor, sparsity: int) -> "Encoder":
@@ -41,7 +43,8 @@ class Encoder:
         )
 
     def features(self, coefficients: Tensor) -> Tensor:
-        return coefficients.div(self.scale).asinh_()
+        features = coefficients.div(self.scale).asinh_()
+        return features.abs_() if self.magnitudes else features
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,7 @@ class SparseClassifier:
         return tensors, {
             "sparsity": self.encoder.sparsity,
             "scale": self.encoder.scale,
+            "magnitudes": self.encoder.magnitudes,
             "network": {"kind": self.network.kind, "arguments": self.network.arguments},
             "classes": self.classes,
             "threshold": self.threshold,
@@ -91,7 +95,11 @@ class SparseClassifier:
             network = NETWORKS[settings["network"]["kind"]](**settings["network"]["arguments"])
         network.load_state_dict({name: tensors[f"network.{name}"] for name in network.state_dict()})
         encoder = Encoder(
-            tensors["dictionary"], settings["sparsity"], tensors["kept"], settings["scale"]
+            tensors["dictionary"],
+            settings["sparsity"],
+            tensors["kept"],
+            settings["scale"],
+            settings.get("magnitudes", False),  # format 1 has none
         )
         return cls(encoder, network.eval(), tuple(settings["classes"]), settings["threshold"])
 

@@ -99,11 +99,16 @@ class WindowDetector(TrainedFinder):
         )
 
     def _at(self, seconds: NDArray, by_window: Floats, otherwise: float) -> Floats:
-        """Interpolate between the windows' centres."""
+        """Interpolate between the seconds that the windows speak of."""
         if len(by_window) == 0:
             return np.full(len(seconds), otherwise)
-        centres = np.arange(len(by_window)) * self.preprocessing.hop + self.preprocessing.length / 2
+        centres = np.arange(len(by_window)) * self.preprocessing.hop + self._middle
         return np.interp(seconds, centres, by_window)
+
+    @property
+    def _middle(self) -> float:
+        """From a window's start to the middle of the stretch that gave its label."""
+        return self.preprocessing.length / 2 - self.preprocessing.lag
 
     def _events(self, dips: Sequence[Event], by_window: Floats) -> list[Event]:
         ends = np.array([dip.end for dip in dips])
@@ -122,7 +127,7 @@ class WindowDetector(TrainedFinder):
         windows = all_windows(night.spo2, self.preprocessing)
         if len(windows.starts) == 0:
             return [[] for _ in events]
-        starts = np.array([event.end for event in events]) - self.preprocessing.length / 2
+        starts = np.array([event.end for event in events]) - self._middle
         nearest = np.round(starts / self.preprocessing.hop).astype(int)
         nearest = nearest.clip(0, len(windows.starts) - 1)
         codes = self.classifier.encoder.coefficients(torch.tensor(windows.values[nearest])).numpy()

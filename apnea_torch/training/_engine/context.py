@@ -1,7 +1,7 @@
 """What a mode may use while it trains."""
 
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,14 @@ class Run:
         """A seed that depends on nothing that ran before, so that resuming changes nothing."""
         entropy = [self.seed, len(numbers), *numbers, *purpose.encode()]
         return int(np.random.SeedSequence(entropy).generate_state(1)[0])
+
+    def aside(self, name: str) -> "Run":
+        """For a fit that only serves the main one: it resumes by itself, and logs nothing."""
+        kept = {key: value for key, value in self.lightning.items() if key == "precision"}
+        checkpoints = self.checkpoints / name
+        return replace(
+            self, checkpoints=checkpoints, board=Board(None), lightning=kept, watch=Stopwatch()
+        )
 
     def say(self, message: str) -> None:
         if self.ranks.leads:

@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from apnea_torch._errors import InputError
-from apnea_torch._settings import Count, NonNegative, Share
-from apnea_torch.training._classifiers.base import Classifier
-from apnea_torch.training._classifiers.mlp import Mlp
+from apnea_torch._preprocess.segments import Preprocessing
+from apnea_torch._settings import Count, CountOrShare, Natural, NonNegative, Share
 from apnea_torch.training._dictionaries.dictionary import Dictionary
 from apnea_torch.training._dictionaries.learners import Ksvd, Learner
 from apnea_torch.training._dictionaries.rounds import DasKsvdRounds, RoundBuilder
@@ -17,16 +16,22 @@ from apnea_torch.training._modes.round_mode import RoundMode
 
 @dataclass(frozen=True, kw_only=True)
 class DasKsvd(RoundMode):
-    """`drawn` signals of each class a round; see `DasKsvdRounds` for the rest."""
+    """`drawn` signals of each class a round; see `DasKsvdRounds` for the rest.
 
+    The defaults suit a few nights. The thesis's are in `experiment=das_ksvd_thesis`.
+    """
+
+    preprocess: Preprocessing = field(default_factory=lambda: Preprocessing(hop=8, lag=20))
     dictionary: Dictionary = field(default_factory=lambda: Dictionary(sparsity=0.2, by_class=False))
-    learner: Learner = field(default_factory=lambda: Ksvd(iterations=50))
-    classifier: Classifier = field(default_factory=lambda: Mlp(hidden=500))
+    learner: Learner = field(default_factory=lambda: Ksvd(iterations=10))
     measure: Measure = field(default_factory=Combined)
     per_class: Count = 10_000
+    magnitudes: bool | None = None
+    threshold_folds: Natural = 5
+    sparsity: CountOrShare | None = None
     drawn: Count = 500
     tau1: Share = 0.5
-    tau2: NonNegative = 0.1
+    tau2: NonNegative = 0.005
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -16,7 +16,7 @@ from apnea_torch.training._dictionaries.learners import Ksvd, Mod, Nocica, check
 from apnea_torch.training._dictionaries.rounds import Round, RoundBuilder
 from apnea_torch.training._dictionaries.side_by_side import side_by_side
 from apnea_torch.training._engine.context import Run
-from apnea_torch.training._engine.sampling import Pool
+from apnea_torch.training._engine.sampling import Pool, SegmentPool
 from apnea_torch.training._engine.stages import Record, Stage, State
 from apnea_torch.training._modes.sparse_mode import SparseMode
 
@@ -28,13 +28,14 @@ class RoundMode(SparseMode):
     A round is small, so each is played whole by one thread of one rank, several at a time.
 
     Attributes:
-        sparsity: In the final dictionary: a count, or a share of its atoms.
+        sparsity: In the final dictionary: a count, or a share of its atoms. Null is 3 for nights,
+            whose windows span too few dimensions for many atoms, and a fifth for vectors.
     """
 
     classes: Literal[2, 3] = 3
     rounds: Count = 64
     restarts: Natural = 1
-    sparsity: CountOrShare = 0.2
+    sparsity: CountOrShare | None = 0.2
 
     def __post_init__(self) -> None:
         if self.dictionary.by_class:
@@ -45,7 +46,9 @@ class RoundMode(SparseMode):
 
     def _encoder(self, pool: Pool, run: Run) -> Encoder:
         size = self.rounds * len(pool.classes)
-        if count_of(self.sparsity, size) > size:
+        usual = min(3, size) if isinstance(pool, SegmentPool) else 0.2
+        sparsity = count_of(usual if self.sparsity is None else self.sparsity, size)
+        if sparsity > size:
             raise InputError(
                 f"mode.sparsity={self.sparsity} is above the {size} atoms that {self.rounds} "
                 "rounds give. Lower it or raise mode.rounds."
@@ -76,7 +79,7 @@ class RoundMode(SparseMode):
         inputs = (builder, self.dictionary, self.learner, signals, labels)
         stage = Stage("dictionary", inputs, ["dictionary/mean_score"], self.rounds)
         by_round = stage.compute(run, advance)["atoms"][: self.rounds]
-        return Encoder.whole(by_round.flatten(0, 1), count_of(self.sparsity, size))
+        return Encoder.whole(by_round.flatten(0, 1), sparsity)
 
     def _candidates(self, signals: Tensor, seed: int) -> Tensor:
         n_atoms = min(self.dictionary.atoms, len(signals))

@@ -1,5 +1,6 @@
 """The one way from labelled signals to a model. The papers' modes differ only in their encoder."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
@@ -8,13 +9,15 @@ import torch
 from torch import Tensor
 
 from apnea_torch._cohorts.cohort import Cohort
+from apnea_torch._cohorts.records import Record
 from apnea_torch._cohorts.vectors import Examples
 from apnea_torch._detectors.coded.sparse_classifier import Encoder, SparseClassifier
 from apnea_torch._detectors.coded.vectors import Projection, VectorModel
 from apnea_torch._detectors.coded.windows import WindowDetector
 from apnea_torch._errors import InputError
+from apnea_torch._io.tables.text import listing
 from apnea_torch._preprocess.segments import Preprocessing
-from apnea_torch._settings import Count
+from apnea_torch._settings import Count, Natural
 from apnea_torch.training._classifiers.base import Classifier, Features, storable
 from apnea_torch.training._classifiers.mlp import Mlp
 from apnea_torch.training._dictionaries.dictionary import Dictionary
@@ -24,9 +27,7 @@ from apnea_torch.training._engine.fingerprint import sample_checksum
 from apnea_torch.training._engine.sampling import Pool, SegmentPool, VectorPool
 from apnea_torch.training._engine.stages import once
 from apnea_torch.training._modes.base import Mode
-from apnea_torch.training._modes.window_readout import fit_readout
-
-_FEWEST_PER_CLASS = 4
+from apnea_torch.training._modes.window_readout import Trial, fit_readout
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +37,11 @@ class SparseMode(Mode):
     Attributes:
         classes: For nights, 2 is event against normal and 3 tells apnea from hypopnea.
         per_class: The most signals of each class that rank atoms and train the classifier.
+        magnitudes: Whether the classifier sees the coefficients without their signs, from which
+            few nights are enough to learn. Null does so for nights and not for vectors.
+        threshold_folds: With fewer validation subjects than this, the training nights help to set
+            the thresholds, in as many folds, each judged by a classifier that was fitted without
+            it. 0 never does so.
     """
 
     preprocess: Preprocessing = field(default_factory=Preprocessing)
@@ -44,6 +50,8 @@ class SparseMode(Mode):
     classifier: Classifier = field(default_factory=Mlp)
     classes: Literal[2, 3] = 2
     per_class: Count = 250_000
+    magnitudes: bool | None = False
+    threshold_folds: Natural = 0
 
     def learn_atoms(self, signals: Tensor, labels: Tensor, seed: int) -> Tensor:
         """Atoms (M, N) from `signals` (n, N) and their classes (n,); here, without labels."""
@@ -60,31 +68,62 @@ class SparseMode(Mode):
         return Encoder.whole(atoms, min(self.dictionary.nonzeros, len(atoms)))
 
     def fit(self, cohort: Cohort, run: Run) -> WindowDetector:
-        train, tuning = (
-            SegmentPool.of(records, self.preprocess, kinds=self.classes == 3)
-            for records in (cohort.train, cohort.tuning)
-        )
-        classifier = self._fit_classifier(train, tuning, run)
-        detector = WindowDetector(preprocessing=self.preprocess, classifier=classifier)
+        train, tuning = self._pool(cohort.train), self._pool(cohort.tuning)
+        encoder = self._checked_encoder(train, tuning, run)
+        detector = self._detector(self._fit_classifier(encoder, train, tuning, run))
+        trials: list[Trial] = [(detector, cohort.tuning)]
+        if len(cohort.validation_subjects) < self.threshold_folds:
+            with run.watch.timing("folds"):
+                trials = list(self._cross_fitted(detector, cohort, run))
         with run.watch.timing("calibration"):
-            return fit_readout(detector, cohort.tuning, run)
+            return fit_readout(detector, trials, run)
 
     def fit_vectors(self, train: Examples, tuning: Examples, run: Run) -> VectorModel:
         projection = _principal_components(train, run) if train.components else None
         pools = VectorPool.of(train, projection), VectorPool.of(tuning, projection)
-        return VectorModel(self._fit_classifier(*pools, run), projection)
+        encoder = self._checked_encoder(*pools, run)
+        return VectorModel(self._fit_classifier(encoder, *pools, run), projection)
 
-    def _fit_classifier(self, train: Pool, tuning: Pool, run: Run) -> SparseClassifier:
+    def _pool(self, records: Sequence[Record]) -> SegmentPool:
+        return SegmentPool.of(records, self.preprocess, kinds=self.classes == 3)
+
+    def _detector(self, classifier: SparseClassifier) -> WindowDetector:
+        return WindowDetector(preprocessing=self.preprocess, classifier=classifier)
+
+    def _cross_fitted(self, detector: WindowDetector, cohort: Cohort, run: Run) -> Iterator[Trial]:
+        """Every night, with a detector whose classifier did not see it. The atoms are shared."""
+        run.say("Few subjects validate, so the thresholds are set on folds of the training nights.")
+        if cohort.validation:
+            yield detector, cohort.validation
+        for number, (rest, left_out) in enumerate(cohort.folds(self.threshold_folds), 1):
+            train = self._pool(rest.train) if rest.train else None
+            if train is None or min(train.sizes()) < _fewest_per_class(run):
+                run.say(
+                    f"warning: without {listing([night.entry.name for night in left_out])} too "
+                    "little is left to learn from, so the thresholds rest in part on nights that "
+                    "trained the classifier. Add nights of other subjects."
+                )
+                yield detector, left_out
+                continue
+            encoder, tuning = detector.classifier.encoder, self._pool(rest.tuning)
+            classifier = self._fit_classifier(encoder, train, tuning, run.aside(f"fold{number}"))
+            yield self._detector(classifier), left_out
+
+    def _checked_encoder(self, train: Pool, tuning: Pool, run: Run) -> Encoder:
         if len(train.classes) < 2:
             raise InputError(f"The data has one class only, {train.classes[0]}. Add another.")
-        train.require(max(_FEWEST_PER_CLASS, run.ranks.size), "a classifier")
+        train.require(_fewest_per_class(run), "a classifier")
         if sum(size > 0 for size in tuning.sizes()) < 2:
             raise InputError(
                 "The validation set has one class only, so no threshold can be chosen. "
                 "Raise split.validation or change split.seed."
             )
-        encoder = self._encoder(train, run)
+        magnitudes = isinstance(train, SegmentPool) if self.magnitudes is None else self.magnitudes
+        return replace(self._encoder(train, run), magnitudes=magnitudes)
 
+    def _fit_classifier(
+        self, encoder: Encoder, train: Pool, tuning: Pool, run: Run
+    ) -> SparseClassifier:
         signals, labels = train.sample(self.per_class, run)
         coefficients = encoder.coefficients(signals)
         origin = (encoder, sample_checksum(signals, labels, run.ranks))
@@ -114,6 +153,10 @@ class SparseMode(Mode):
         )
         assert threshold is not None  # both classes occur
         return replace(model, threshold=threshold)
+
+
+def _fewest_per_class(run: Run) -> int:
+    return max(4, run.ranks.size)
 
 
 def _typical(coefficients: Tensor, run: Run) -> Tensor:

@@ -1,4 +1,4 @@
-"""Calibration and thresholds for a window detector, from validation nights."""
+"""Calibration and thresholds for a window detector, from nights that it was not fitted to."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,11 +22,15 @@ _RIDGE = 1e-4  # keeps the slope finite where the classes part completely
 _DROPS = (1.5, 2.0, 3.0, 4.0)
 _PROBABILITIES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
 
+Trial = tuple[WindowDetector, Sequence[Record]]  # a detector, and the nights to try it on
 
-def fit_readout(detector: WindowDetector, nights: Sequence[Record], run: Run) -> WindowDetector:
-    """`detector` must still have the neutral readout."""
-    judge = partial(judge_many, {"": detector}, run.ranks.device)
-    outcomes = [judged[""] for judged in run.ranks.map_batches(judge, nights, "Calibrating")]
+
+def fit_readout(detector: WindowDetector, trials: Sequence[Trial], run: Run) -> WindowDetector:
+    """`detector` with the readout that suits `trials`, whose own must still be neutral."""
+    outcomes: list[Outcome] = []
+    for tried, nights in trials:
+        judge = partial(judge_many, {"": tried}, run.ranks.device)
+        outcomes += [judged[""] for judged in run.ranks.map_batches(judge, nights, "Calibrating")]
     truth = np.concatenate([outcome.minutes.truth for outcome in outcomes])
     raw = np.concatenate([outcome.minutes.scores for outcome in outcomes]).astype(float)
     readout = Readout()
@@ -35,15 +39,13 @@ def fit_readout(detector: WindowDetector, nights: Sequence[Record], run: Run) ->
         if slope > 0:  # otherwise calibration would turn the ranking over
             readout = Readout(slope, intercept)
     threshold = run.operating_point.threshold(truth, readout.calibrated(raw))
-    detector = replace(
+    scored = {outcome.entry.name for outcome in outcomes if outcome.events is not None}
+    with_events = [(d, [n for n in nights if n.entry.name in scored]) for d, nights in trials]
+    return replace(
         detector,
-        readout=readout,
+        readout=_best_event_rule(readout, with_events, run) if scored else readout,
         minute_threshold=0.5 if threshold is None else threshold,
         window_cutoffs=_window_cutoffs(outcomes, run),
-    )
-    scored = [night for night, o in zip(nights, outcomes, strict=True) if o.events is not None]
-    return (
-        replace(detector, readout=_best_event_rule(detector, scored, run)) if scored else detector
     )
 
 
@@ -70,25 +72,32 @@ def _window_cutoffs(outcomes: Sequence[Outcome], run: Run) -> dict[str, float]:
     return {level: cutoff for level, cutoff in cutoffs.items() if cutoff is not None}
 
 
-def _best_event_rule(detector: WindowDetector, nights: Sequence[Record], run: Run) -> Readout:
+def _best_event_rule(readout: Readout, trials: Sequence[Trial], run: Run) -> Readout:
     """The depth and probability that give the best event F1."""
-    grid = [
-        replace(detector, readout=replace(detector.readout, event_drop=drop, event_probability=p))
+    rules = [
+        replace(readout, event_drop=drop, event_probability=probability)
         for drop in _DROPS
-        for p in _PROBABILITIES
+        for probability in _PROBABILITIES
     ]
+    by_night: list[list[tuple[int, int, int]]] = []
+    for detector, nights in trials:
+        if nights:
+            count = partial(_event_counts, detector, rules, run)
+            by_night += run.ranks.map_batches(count, nights, "Tuning events")
+    matched, scored, detected = np.sum(by_night, axis=0).T
+    return rules[int(np.argmax(matched / (scored + detected)))] if matched.any() else readout
+
+
+def _event_counts(
+    detector: WindowDetector, rules: Sequence[Readout], run: Run, records: Sequence[Record]
+) -> list[list[tuple[int, int, int]]]:
+    """For each night and rule, the events matched, scored and detected."""
+    grid = [replace(detector, readout=rule) for rule in rules]
 
     def counts(night: Night, found: WindowDetection) -> list[tuple[int, int, int]]:
         by_window = found.window_probabilities
         dips = {drop: Odi(drop=drop).detect(night).events for drop in _DROPS}
         return [event_counts(night, d._events(dips[d.readout.event_drop], by_window)) for d in grid]
 
-    def of_batch(records: Sequence[Record]) -> list[list[tuple[int, int, int]]]:
-        batch = [record.night() for record in records]
-        return list(map(counts, batch, detector.detect_many(batch, run.ranks.device)))
-
-    by_night = run.ranks.map_batches(of_batch, nights, "Tuning events")
-    matched, scored, detected = np.sum(by_night, axis=0).T
-    if not matched.any():
-        return detector.readout
-    return grid[int(np.argmax(matched / (scored + detected)))].readout
+    nights = [record.night() for record in records]
+    return list(map(counts, nights, detector.detect_many(nights, run.ranks.device)))
