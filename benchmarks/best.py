@@ -12,14 +12,15 @@ from pathlib import Path
 
 import numpy as np
 from best_common import by_minute, fit_boosting, outcomes, read_split
+from papers_fits import BEST_ACCURACY, Items
+from tables import print_table, shown
 
 from apnea_torch import load_detector
+from apnea_torch._cohorts.records import Record
 from apnea_torch._detectors.desaturation.rules import LargestFall
 from apnea_torch._evaluation.outcomes import Outcome
-from apnea_torch._evaluation.significance import paired_bootstrap
 
 SEEDS = (0, 1, 2)
-RESAMPLES = 1000
 TRAIN = Path(__file__).resolve().parents[1] / "train.py"
 
 
@@ -31,25 +32,21 @@ def trained(root: Path, work: Path, seed: int) -> Path:
     return run
 
 
-def resampled(seeds: list[list[Outcome]]) -> np.ndarray:
-    """AUC and accuracy (2, RESAMPLES), averaged over seeds. All methods draw the same nights."""
-    nights = len(seeds[0])
-    draws = np.random.default_rng(0).multinomial(nights, np.full(nights, 1 / nights), RESAMPLES)
-    figures = []
-    for judged in seeds:
-        minutes = [outcome.minutes for outcome in judged]
-        # The AUC is a sum over pairs of nights, so a resample only weighs the pairs anew.
-        positive = [night.scores[night.truth == 1] for night in minutes]
-        negative = [np.sort(night.scores[night.truth == 0]) for night in minutes]
-        wins = [
-            [(n.searchsorted(p, "left") + n.searchsorted(p, "right")).sum() / 2 for n in negative]
-            for p in positive
-        ]
-        pairs = (draws @ [len(p) for p in positive]) * (draws @ [len(n) for n in negative])
-        right = draws @ [np.sum(night.truth == night.chosen) for night in minutes]
-        total = draws @ [len(night.truth) for night in minutes]
-        figures.append([np.einsum("ri,ij,rj->r", draws, wins, draws) / pairs, right / total])
-    return np.mean(figures, axis=0)
+def resampled(judged: list[Outcome], records: list[Record]) -> np.ndarray:
+    """AUC and accuracy, each as the estimate and its resamples."""
+    minutes = [outcome.minutes for outcome in judged]
+    items = Items.of([night.truth for night in minutes], records)
+    scores, chosen = (
+        np.concatenate([getattr(m, p) for m in minutes]) for p in ("scores", "chosen")
+    )
+    return np.stack([items.auc(scores), items.accuracy(chosen)])
+
+
+def largest_fall(train: list[Record]) -> LargestFall:
+    """With its threshold from the training nights, as the others have theirs."""
+    minutes = [outcome.minutes for outcome in outcomes(LargestFall(), train)]
+    truth, scores = (np.concatenate([getattr(m, p) for m in minutes]) for p in ("truth", "scores"))
+    return LargestFall(minute_threshold=BEST_ACCURACY.threshold(truth, scores.astype(float)))
 
 
 def print_test(root: Path, work: Path) -> None:
@@ -58,20 +55,22 @@ def print_test(root: Path, work: Path) -> None:
     methods = {
         "best": [outcomes(load_detector(run / "model.safetensors"), test) for run in runs],
         "boosting": [outcomes(fit_boosting(train, "medium", seed), test) for seed in SEEDS],
-        "largest_fall": [outcomes(LargestFall(), test)],
+        "largest_fall": [outcomes(largest_fall(train), test)],
     }
-    draws = {name: resampled(seeds) for name, seeds in methods.items()}
+    figures = {
+        name: np.stack([resampled(judged, test) for judged in seeds], axis=1)
+        for name, seeds in methods.items()
+    }
+    rows = [
+        [name, *map(shown, own), *(shown(100 * lead, "+.1f") for lead in figures["best"] - own)]
+        for name, own in figures.items()
+    ]
+    print_table(["", "AUC", "accuracy", "best's lead in AUC", "in accuracy"], rows)
+    groups, rows = ("C", "D", "ND"), []
     for name, seeds in methods.items():
-        print(name, "by seed:", np.round([by_minute(judged) for judged in seeds], 4).tolist())
-        for group in (None, "C", "D", "ND"):
-            auc, accuracy = np.mean([by_minute(judged, group) for judged in seeds], axis=0)
-            print(f"  {group or 'all':3} AUC {auc:.4f}  accuracy {accuracy:.4f}")
-        for row, figure in enumerate(("AUC", "accuracy")):
-            low, high = np.percentile(draws[name][row], [2.5, 97.5])
-            print(f"  {figure} interval {low:.4f} to {high:.4f}")
-            if name != "best":
-                lead = paired_bootstrap(draws["best"][row], draws[name][row])
-                print(f"  best's lead in {figure}: {lead}")
+        means = [np.mean([by_minute(judged, group) for judged in seeds], 0) for group in groups]
+        rows.append([name, *(f"{auc:.3f} / {accuracy:.3f}" for auc, accuracy in means)])
+    print_table(["AUC / accuracy", *groups], rows)
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ from apnea_torch._report.plots import ranking_figure
 from apnea_torch._report.sweep import Variant
 from apnea_torch._settings import WHOLE
 
-_ACCURACY = "segment.balanced_accuracy"  # what the papers call accuracy
+_ACCURACY = "segment.balanced_accuracy"  # what the thesis calls accuracy
 _MOST_CURVES = 6
 _TOP_ATOMS = 8
 _BEFORE_RANKING = ("data", "split", "preprocess", "dictionary", "learner", "mode.classes")

@@ -81,3 +81,11 @@ def test_an_impossible_filter_is_refused(wrong):
 def test_a_night_that_is_not_in_percent_is_refused(spo2):
     with pytest.raises(InputError, match="spo2"):
         Night(np.array(spo2))
+
+
+def test_a_lag_moves_a_label_to_the_windows_that_hold_the_dip():
+    night = Night(np.full(200, 96.0), events=(Event(25, 10, "hypopnea"),), scored=True)
+    settings = {"length": 40, "hop": 40}
+    plain, delayed = (Preprocessing(lag=lag, **settings) for lag in (0, 20))
+    assert window_labels(night, plain, kinds=True).tolist() == [2, 0, 0, 0, 0]
+    assert window_labels(night, delayed, kinds=True).tolist() == [0, 2, 0, 0, 0]

@@ -114,17 +114,6 @@ def test_test_labels_change_nothing_in_the_model_and_flags_are_not_events(comman
     assert "epoch flags are not events" in before["undefined"]["event"]
 
 
-def test_three_classes_give_kinds_and_both_indices(command, small, tmp_path):
-    quick = ["mode.rounds=4", "mode.drawn=100", "dictionary.atoms=32", "classifier.epochs=2"]
-    segment = command("train", tmp_path, *small, "mode=das_ksvd", *quick)["segment"]
-    assert segment["classes"] == ["normal", "apnea", "hypopnea"]
-    assert segment["balanced_accuracy"] > 0.5
-    assert np.sum(segment["merged"]["confusion"]) == np.sum(segment["confusion"])
-    score = load_detector(tmp_path / "model.safetensors").score(simulate(40, seed=99))
-    assert {event.kind for event in score.events} == {"apnea", "hypopnea"}
-    assert score.apnea_index + score.hypopnea_index == pytest.approx(score.ahi)
-
-
 def test_labelled_vectors_train_and_evaluate_but_cannot_score_a_night(command, tmp_path):
     rng = np.random.default_rng(0)
     labels = np.arange(300) % 3

@@ -1,9 +1,12 @@
+from itertools import islice
+
 import pytest
 import torch
 from torch.nn.functional import normalize
 
 from apnea_torch import InputError
 from apnea_torch.sparse import ksvd, omp
+from apnea_torch.training import DasKsvd
 from apnea_torch.training._dictionaries import label_consistent
 from apnea_torch.training._dictionaries.rounds import DasKsvdRounds, DksvdRounds
 from apnea_torch.training._measures.combined import Combined
@@ -13,18 +16,23 @@ LABELS = torch.arange(600) // 200
 EVEN = torch.ones(600, dtype=torch.float64)
 
 
-@pytest.fixture(scope="module")
-def planted():
-    """A signal is its class's own atom and a little noise. Half also have one of five shared."""
+def plant(every_signal_shares):
+    """A signal is its class's own atom and a little noise. Half or all have one of five shared."""
     generator = torch.Generator().manual_seed(0)
     atoms = normalize(torch.randn(8, 24, generator=generator))
     shared = torch.randint(3, 8, (600,), generator=generator)
     sizes = (1 + torch.rand(2, 600, 1, generator=generator)) * torch.randn(
         2, 600, 1, generator=generator
     ).sign()
-    sizes[1, ::2] = 0
+    if not every_signal_shares:
+        sizes[1, ::2] = 0
     noise = 0.02 * torch.randn(600, 24, generator=generator)
     return atoms[:3], sizes[0] * atoms[LABELS] + sizes[1] * atoms[shared] + noise
+
+
+@pytest.fixture(scope="module")
+def planted():
+    return plant(every_signal_shares=False)
 
 
 def learn(signals, seed):
@@ -36,14 +44,35 @@ def das_ksvd(learn=learn, measure=None, **changes):
     return DasKsvdRounds(learn, classes=CLASSES, measure=measure or Combined(), **settings)
 
 
-@pytest.mark.parametrize(
-    "builder", [das_ksvd(), das_ksvd(measure=Combined(0.5, 0.3)), DksvdRounds(learn, 2, CLASSES, 2)]
-)
-def test_each_class_gets_its_own_planted_atom(planted, builder):
+BUILDERS = [
+    das_ksvd(tau2=DasKsvd.tau2),
+    das_ksvd(tau2=DasKsvd.tau2, measure=Combined(0.5, 0.3)),
+    DksvdRounds(learn, 2, CLASSES, 2),
+]
+
+
+def likeness(builder, planted, first):
+    """Of each class's atom to its planted one, for the rounds from `first` to the default's last."""
     own, signals = planted
-    for number in range(2):
-        found = builder.play(signals, LABELS, EVEN, number, seed=0).atoms
-        assert (found * own).sum(dim=1).abs().min() > 0.95
+    rounds = islice(builder.plan(signals, LABELS, seed=0), first, DasKsvd.rounds)
+    return torch.stack([(play().atoms * own).sum(dim=1).abs() for play in rounds])
+
+
+@pytest.mark.parametrize("builder", BUILDERS)
+def test_each_class_gets_its_own_planted_atom_in_every_round(planted, builder):
+    assert likeness(builder, planted, first=0).min() > 0.95
+
+
+@pytest.mark.parametrize("builder", BUILDERS)
+def test_late_rounds_find_planted_atoms_that_never_occur_alone(builder):
+    """Not in every round, since K-SVD has local minima on such signals."""
+    found = likeness(builder, plant(every_signal_shares=True), first=48)
+    assert (found > 0.95).float().mean() > 0.85
+    assert found.median(dim=0).values.min() > 0.99
+
+
+def test_the_thesis_noise_drowns_late_rounds(planted):
+    assert likeness(das_ksvd(tau2=0.1), planted, first=48).mean() < 0.5
 
 
 def test_drawn_signals_lose_weight_and_noise_grows_from_nothing(planted):
