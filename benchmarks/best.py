@@ -36,17 +36,17 @@ def resampled(judged: list[Outcome], records: list[Record]) -> np.ndarray:
     """AUC and accuracy, each as the estimate and its resamples."""
     minutes = [outcome.minutes for outcome in judged]
     items = Items.of([night.truth for night in minutes], records)
-    scores, chosen = (
-        np.concatenate([getattr(m, p) for m in minutes]) for p in ("scores", "chosen")
-    )
+    scores = np.concatenate([night.scores for night in minutes])
+    chosen = np.concatenate([night.chosen for night in minutes])
     return np.stack([items.auc(scores), items.accuracy(chosen)])
 
 
 def largest_fall(train: list[Record]) -> LargestFall:
     """With its threshold from the training nights, as the others have theirs."""
     minutes = [outcome.minutes for outcome in outcomes(LargestFall(), train)]
-    truth, scores = (np.concatenate([getattr(m, p) for m in minutes]) for p in ("truth", "scores"))
-    return LargestFall(minute_threshold=BEST_ACCURACY.threshold(truth, scores.astype(float)))
+    truth = np.concatenate([night.truth for night in minutes])
+    scores = np.concatenate([night.scores for night in minutes]).astype(float)
+    return LargestFall(minute_threshold=BEST_ACCURACY.threshold(truth, scores))
 
 
 def print_test(root: Path, work: Path) -> None:

@@ -2,6 +2,7 @@
 # Normal, apnea and hypopnea from a few nights. experiment=das_ksvd_thesis has the thesis's settings.
 defaults:
   - override /measure: combined
+  - override /classifier: brief_mlp
 
 mode:
   _target_: apnea_torch.training.DasKsvd

@@ -103,9 +103,7 @@ def test_a_single_night_trains_with_a_warning(capsys):
     assert "thresholds rest in part on nights that trained" in capsys.readouterr().err
 
 
-def test_a_first_release_folder_names_the_preset_that_continues_it(
-    command, small, tmp_path, refusal
-):
+def test_an_old_folder_names_the_preset_that_continues_it(command, small, tmp_path, refusal):
     thesis = [*small, *QUICKLY, "classifier.steps=2", "experiment=das_ksvd_thesis"]
     command("train", tmp_path, *thesis)
     settings = json.loads((tmp_path / "settings.json").read_text())

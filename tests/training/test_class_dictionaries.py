@@ -52,7 +52,7 @@ BUILDERS = [
 
 
 def likeness(builder, planted, first):
-    """Of each class's atom to its planted one, for the rounds from `first` to the default's last."""
+    """Of each class's atom to its planted one, from round `first` to the default's last."""
     own, signals = planted
     rounds = islice(builder.plan(signals, LABELS, seed=0), first, DasKsvd.rounds)
     return torch.stack([(play().atoms * own).sum(dim=1).abs() for play in rounds])

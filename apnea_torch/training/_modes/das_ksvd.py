@@ -6,6 +6,8 @@ from typing import Any
 from apnea_torch._errors import InputError
 from apnea_torch._preprocess.segments import Preprocessing
 from apnea_torch._settings import Count, CountOrShare, Natural, NonNegative, Share
+from apnea_torch.training._classifiers.base import Classifier
+from apnea_torch.training._classifiers.mlp import Mlp
 from apnea_torch.training._dictionaries.dictionary import Dictionary
 from apnea_torch.training._dictionaries.learners import Ksvd, Learner
 from apnea_torch.training._dictionaries.rounds import DasKsvdRounds, RoundBuilder
@@ -24,6 +26,7 @@ class DasKsvd(RoundMode):
     preprocess: Preprocessing = field(default_factory=lambda: Preprocessing(hop=8, lag=20))
     dictionary: Dictionary = field(default_factory=lambda: Dictionary(sparsity=0.2, by_class=False))
     learner: Learner = field(default_factory=lambda: Ksvd(iterations=10))
+    classifier: Classifier = field(default_factory=lambda: Mlp(epochs=10))
     measure: Measure = field(default_factory=Combined)
     per_class: Count = 10_000
     magnitudes: bool | None = None
