@@ -1,6 +1,6 @@
 """Normal, apnea and hypopnea (docs/multiclass.md): DAS-KSVD and its controls, on nights left out.
 
-    python benchmarks/kinds.py WORK DIR... [--only SYSTEM...]
+    python benchmarks/kinds.py WORK DIR... [--only SYSTEM...] [--seeds 3]
 
 Each night of the folders, which need scored events with kinds, is left out in turn. The fits are
 kept in WORK, so a stopped run continues; after a change to the code or the nights, give a new WORK.
@@ -26,7 +26,6 @@ from apnea_torch._night import Night
 from apnea_torch._preprocess.labels import window_labels
 from apnea_torch._preprocess.segments import Preprocessing
 
-SEEDS = 3
 OURS = "das_ksvd"
 WINDOWS = Preprocessing()  # every system is judged on the thesis's windows
 LAGS = {"classes": 0, "delayed classes": 20}
@@ -125,15 +124,15 @@ def main() -> None:
     parser.add_argument("work", type=Path, metavar="WORK")
     parser.add_argument("roots", nargs="+", metavar="DIR")
     parser.add_argument("--only", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
+    parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
+    seeds = range(arguments.seeds)
     entries = [entry for root in arguments.roots for entry in folder(root)]
     records, failures = read_records(entries, Cache.at(None), workers=1)
     if failures:
         raise SystemExit(f"Some nights cannot be read: {failures}")
     results = {
-        name: [
-            left_out(name, SYSTEMS[name], records, seed, arguments.work) for seed in range(SEEDS)
-        ]
+        name: [left_out(name, SYSTEMS[name], records, seed, arguments.work) for seed in seeds]
         for name in arguments.only
     }
     print_results(results, [record.entry.name for record in records])

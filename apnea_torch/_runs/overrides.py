@@ -1,14 +1,11 @@
 """Overrides that do nothing. The command still runs, and says which they are."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
 from apnea_torch._runs.config import Settings, flattened
@@ -66,8 +63,10 @@ class Overrides:
 
 def _replaced(group: str, final: Settings, typed: dict[str, str]) -> Iterator[str]:
     """The keys that make a choice what it is, and that a preset has set otherwise."""
-    own = _alone(group, final["name"])
+    own, written = _alone(group, final["name"]), _file(group, final["name"])
     lost = [k for k in own if final.get(k) != own[k] and f"{group}.{k}" not in typed]
+    if any(f"{group}.{key}" in typed for key in written):  # what it inherits was not the point
+        lost = [key for key in lost if key in written]
     choices = GlobalHydra.instance().config_loader().get_group_options(group) if lost else []
     others = [_alone(group, choice) for choice in choices]
     alike = [other for other in others if other.get("_target_") == own.get("_target_")]
@@ -77,10 +76,21 @@ def _replaced(group: str, final: Settings, typed: dict[str, str]) -> Iterator[st
 
 
 def _alone(group: str, choice: str) -> Settings:
-    """A choice's own values, without those that refer to other settings."""
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of `_self_`, which only a top file needs
-            config: Any = OmegaConf.to_container(hydra.compose(f"{group}/{choice}"))
-    except HydraException:  # a user's file that makes sense only within a whole configuration
-        return {}
-    return {key: value for key, value in config.get(group, {}).items() if "${" not in str(value)}
+    """A choice's values with those that it inherits. Hydra would take far longer to compose it."""
+    written = _file(group, choice)
+    values: Settings = {}
+    for parent in written.pop("defaults", ()):
+        if isinstance(parent, str):
+            values |= _alone(group, parent.removesuffix(".yaml"))
+    return values | {key: value for key, value in written.items() if "${" not in str(value)}
+
+
+def _file(group: str, choice: str) -> Settings:
+    """What a choice's file says of its group."""
+    path = f"{group}/{choice}.yaml"
+    for source in GlobalHydra.instance().config_loader().get_sources():
+        if source.is_config(path):
+            loaded = source.load_config(path)
+            content: Any = OmegaConf.to_container(loaded.config)
+            return content.get(group, {}) if loaded.header["package"] == "_global_" else content
+    return {}

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +12,6 @@ from apnea_torch._cohorts.synthetic import simulate
 from apnea_torch.training import DasKsvd, Dictionary, Ksvd, Mlp
 from apnea_torch.training._modes import sparse_mode
 
-SHARED = Path(__file__).parents[3] / "shared" / "data"
 QUICK = DasKsvd(
     rounds=4,
     drawn=100,
@@ -45,11 +43,10 @@ def test_three_classes_give_kinds_and_both_indices(command, small, tmp_path):
     assert score.apnea_index + score.hypopnea_index == pytest.approx(score.ahi)
 
 
-@pytest.mark.skipif(not (SHARED / "tao").is_dir(), reason="needs the scored nights")
-def test_one_hospitals_nights_teach_the_kinds_and_counts_of_anothers():
-    tao = [read_night(path) for path in sorted((SHARED / "tao").glob("*.edf"))]
+def test_one_hospitals_nights_teach_the_kinds_and_counts_of_anothers(real_data):
+    tao = [read_night(path) for path in sorted((real_data / "tao").glob("*.edf"))]
     detector = fit(tao, QUICK, validation=0)
-    ucddb = [read_night(path) for path in sorted((SHARED / "ucddb").glob("*.rec"))]
+    ucddb = [read_night(path) for path in sorted((real_data / "ucddb").glob("*.rec"))]
     metrics = evaluate(detector, ucddb)
     assert kinds_accuracy(metrics["segment"]["confusion"]) > 0.6
     assert metrics["event"]["f1"] > metrics["baselines"]["odi3"]["event"]["f1"] - 0.02

@@ -80,14 +80,14 @@ class SparseClassifier:
     def state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors = {f"network.{name}": t for name, t in self.network.state_dict().items()}
         tensors |= {"dictionary": self.encoder.dictionary, "kept": self.encoder.kept}
-        return tensors, {
+        settings = {
             "sparsity": self.encoder.sparsity,
             "scale": self.encoder.scale,
-            "magnitudes": self.encoder.magnitudes,
             "network": {"kind": self.network.kind, "arguments": self.network.arguments},
             "classes": self.classes,
             "threshold": self.threshold,
         }
+        return tensors, settings | ({"magnitudes": True} if self.encoder.magnitudes else {})
 
     @classmethod
     def from_state(cls, tensors: dict[str, Tensor], settings: dict[str, Any]) -> "SparseClassifier":
@@ -99,7 +99,7 @@ class SparseClassifier:
             settings["sparsity"],
             tensors["kept"],
             settings["scale"],
-            settings.get("magnitudes", False),  # format 1 has none
+            settings.get("magnitudes", False),
         )
         return cls(encoder, network.eval(), tuple(settings["classes"]), settings["threshold"])
 

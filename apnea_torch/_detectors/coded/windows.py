@@ -146,9 +146,12 @@ class WindowDetector(TrainedFinder):
 
     def stored(self) -> StoredModel:
         tensors, classifier = self.classifier.state()
+        preprocessing = asdict(self.preprocessing)
+        if not self.preprocessing.lag:  # so that a model without one is stored as it was read
+            del preprocessing["lag"]
         settings = {
             "classifier": classifier,
-            "preprocessing": asdict(self.preprocessing),
+            "preprocessing": preprocessing,
             "readout": asdict(self.readout),
             "minute_threshold": self.minute_threshold,
             "window_cutoffs": self.window_cutoffs,
