@@ -176,7 +176,7 @@ def difference(variant: Variant, other: Variant, path: str) -> dict[str, Any] | 
     folds = [[side[key] for key in shared] for side in sides]
     if all(path in run.details.get("resamples", {}) for f in folds for runs in f for run in runs):
         own, others = (_resamples(side, path) for side in folds)
-        found |= paired_bootstrap(own + _luck(*folds, path, len(own)), others)
+        found |= paired_bootstrap(own + _luck(folds[0], folds[1], path, len(own)), others)
     level, _, name = path.partition(".")
     if name.endswith("accuracy"):
         count = min(sum(runs[0].metrics[level]["count"] for runs in side) for side in folds)

@@ -50,3 +50,10 @@ def trained(command, small, tmp_path_factory):
     folder = tmp_path_factory.mktemp("trained")
     command("train", folder, *small, "classifier.epochs=3")
     return folder
+
+
+@pytest.fixture
+def no_pages(monkeypatch):
+    """Drawing takes longer than these small runs train."""
+    monkeypatch.setattr("apnea_torch._runs.judging.write_run_report", lambda *_: None)
+    monkeypatch.setattr("apnea_torch.training._engine.tensorboard.Board.figure", lambda *_: None)

@@ -17,11 +17,6 @@ TRAIN = CONF.parent / "train.py"
 TWO = ["trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2"]
 
 
-def train(*arguments):
-    command = [sys.executable, TRAIN, *arguments]
-    return subprocess.run(command, capture_output=True, text=True, timeout=500, check=False)
-
-
 def test_two_processes_match_one_also_in_a_sweep(trained, small, tmp_path):
     sweep = [
         "classifier.epochs=3",
@@ -31,9 +26,10 @@ def test_two_processes_match_one_also_in_a_sweep(trained, small, tmp_path):
     # The first job finds the work of one process, stopped after its last epoch.
     resumed = shutil.copytree(trained, tmp_path / "0", ignore=shutil.ignore_patterns("tensorboard"))
     unfinished(resumed)
-    done = train("-m", *small, *TWO, *sweep, "hydra.sweep.subdir=${hydra.job.num}")
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("The run is in") == 2
+    sweep.append("hydra.sweep.subdir=${hydra.job.num}")
+    said, statuses = as_srun([sys.executable, TRAIN, "-m", *small, *TWO, *sweep], tmp_path)
+    assert statuses == [0, 0], said
+    assert [log.count("The run is in") for log in said] == [2, 0]
     assert same_weights(resumed / "model.safetensors", trained / "model.safetensors")
 
     one = json.loads((trained / "metrics.json").read_text())
@@ -102,8 +98,8 @@ def as_srun(command, folder):
         tasks = []
         for rank, log in zip("01", logs, strict=True):
             own = os.environ | shared | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank}
-            errors = stack.enter_context(log.open("w"))
-            tasks.append(subprocess.Popen(command, env=own, cwd=folder, stderr=errors))
+            said = stack.enter_context(log.open("w"))
+            tasks.append(subprocess.Popen(command, env=own, cwd=folder, stdout=said, stderr=said))
             stack.callback(tasks[-1].kill)
         statuses = [task.wait(timeout=400) for task in tasks]
     return [log.read_text() for log in logs], statuses

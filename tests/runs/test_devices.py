@@ -15,6 +15,8 @@ from apnea_torch._runs.judging import Judge
 from apnea_torch._runs.launch import Hardware
 from apnea_torch.training._engine.ranks import Ranks
 
+pytestmark = pytest.mark.usefixtures("no_pages")
+
 
 def pretend(monkeypatch, **answers):
     for name, answer in answers.items():

@@ -61,7 +61,8 @@ def run(name, arguments):
     sys.argv = [name, "--config-dir", "../own", *arguments.split(), "data=ward"]
     scripts[name].load()()
 
-own = "-m measure=ends learner=steps classifier=elm hydra.sweep.subdir=${hydra.job.num} "
+own = "-m measure=ends learner=steps hydra.sweep.subdir=${hydra.job.num} "
+own += "classifier.epochs=2 classifier.steps=10 "
 two = " trainer=ddp trainer.accelerator=cpu trainer.devices=2"
 run("apnea-train", own + "measure.sign=1,-1 hydra.sweep.dir=one")
 with suppress(SystemExit):

@@ -12,6 +12,8 @@ from apnea_torch._cohorts.synthetic import simulate
 from apnea_torch.training import DasKsvd, Dictionary, Ksvd, Mlp
 from apnea_torch.training._modes import sparse_mode
 
+pytestmark = pytest.mark.usefixtures("no_pages")
+
 QUICK = DasKsvd(
     rounds=4,
     drawn=100,

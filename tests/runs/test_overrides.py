@@ -13,6 +13,8 @@ from apnea_torch._runs.training_run import Training
 from apnea_torch._settings import COUNT_OR_SHARE_KEYS, CountOrShare
 from tests.runs.test_train import write_cohort
 
+pytestmark = pytest.mark.usefixtures("no_pages")
+
 
 class FarEnoughError(BaseException):
     pass

@@ -15,6 +15,8 @@ from apnea_torch.training import Convolutional, Ksvd, Mdcs, Mlp
 from apnea_torch.training._engine.context import Run
 from apnea_torch.training._engine.tensorboard import Board
 
+pytestmark = pytest.mark.usefixtures("no_pages")
+
 PER_EPOCH = ("training_loss", "auc", "accuracy", "rate", "second")  # beside the validation loss
 
 

@@ -12,6 +12,8 @@ from apnea_torch._cohorts.synthetic import synthetic
 from apnea_torch.training import Elm, Ksvd, Mdcs
 from tests.runs.test_train import write_cohort
 
+pytestmark = pytest.mark.usefixtures("no_pages")
+
 QUICK = Mdcs(learner=Ksvd(iterations=1), classifier=Elm())
 COPIES = {
     "another format": lambda spo2: spo2 + np.float32(0.004),

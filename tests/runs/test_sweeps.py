@@ -10,7 +10,6 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 
 from apnea_torch._cli.configured import CONF
-from apnea_torch._runs import judging
 from apnea_torch._runs.config import Builder, plain_settings
 from apnea_torch._runs.sweeps import job_name, weight_grid
 from apnea_torch.training._modes.base import Mode
@@ -24,13 +23,6 @@ def results(folder):
     return {
         path.parent.name: json.loads(path.read_text()) for path in folder.glob("**/metrics.json")
     }
-
-
-@pytest.fixture
-def no_pages(monkeypatch):
-    """Drawing takes longer than these small runs train."""
-    monkeypatch.setattr(judging, "write_run_report", lambda *_: None)
-    monkeypatch.setattr("apnea_torch.training._engine.tensorboard.Board.figure", lambda *_: None)
 
 
 @pytest.mark.parametrize(

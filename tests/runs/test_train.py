@@ -88,6 +88,7 @@ def test_too_little_signal_gives_no_ahi(trained, spo2):
     assert len(score.minute_probability) == len(spo2) // 60
 
 
+@pytest.mark.usefixtures("no_pages")
 def test_the_seed_alone_decides_the_model(trained, command, small, tmp_path):
     for seed in (0, 1):
         fresh = f"cache_dir={tmp_path / 'cache'}"
@@ -99,6 +100,7 @@ def test_the_seed_alone_decides_the_model(trained, command, small, tmp_path):
     assert not torch.equal(load_detector(first).atoms, load_detector(other).atoms)
 
 
+@pytest.mark.usefixtures("no_pages")
 def test_test_labels_change_nothing_in_the_model_and_flags_are_not_events(command, tmp_path):
     splits = ["train"] * 4 + ["validation", "test"]
     rows = ["night,split", *(f"n{number},{split}" for number, split in enumerate(splits))]
@@ -206,6 +208,7 @@ def test_one_recording_under_two_names_cannot_be_on_both_sides(refusal, tmp_path
     assert "same recording" in refusal("train", tmp_path / "run", *data)
 
 
+@pytest.mark.usefixtures("no_pages")
 def test_the_default_method_on_real_nights(command, real_data, tmp_path):
     metrics = command("train", tmp_path, "data=folder", f"data.root={real_data / 'hugcdn'}")
     assert metrics["data"]["nights"] == 22
