@@ -60,7 +60,9 @@ def night_counts(detector: EventFinder, record: Record) -> Arrays:
     outcome = judge({"": detector}, record)[""]
     matched, scored, detected = outcome.events
     truth, chosen = np.array(outcome.kinds or [], int).reshape(-1, 2).T
-    return window_counts(detector, record.night()) | {
+    by_window = window_counts(detector, record.night())
+    return by_window | {
+        "found kinds": by_window["classes"][1:, 1:],
         "event kinds": confusion(truth, chosen, 2),
         "event F1": np.array([2.0 * matched, scored + detected]),
         "shifted F1": np.array([2.0 * outcome.chance_matches, scored + detected]),
@@ -94,7 +96,9 @@ def figure(counts: Floats) -> Floats:
 
 
 def print_results(results: dict[str, list[Arrays]], nights: Sequence[str]) -> None:
-    forms = dict.fromkeys((*LAGS, "window kinds", "event kinds", "event F1", "shifted F1"), ".3f")
+    forms = dict.fromkeys(
+        (*LAGS, "window kinds", "found kinds", "event kinds", "event F1", "shifted F1"), ".3f"
+    )
     forms["AHI error"] = ".1f"
     figures = {
         name: {key: np.stack([figure(counts[key]) for counts in by_seed]) for key in forms}

@@ -87,7 +87,7 @@ def regression(records: Sequence[Record], seed: int) -> EventFinder:
 
     folds = Cohort(list(records), []).folds(DAS_KSVD.threshold_folds)
     trials = [(fitted(rest.train), left_out) for rest, left_out in folds]
-    return fit_readout(fitted(records), trials, Run(Path(), Cache.at(None), seed))
+    return fit_readout(fitted(records), trials, Run(Path(), Cache.at(None), seed), few=True)
 
 
 SYSTEMS: dict[str, Fitter] = {

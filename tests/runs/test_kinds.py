@@ -10,7 +10,7 @@ import torch
 from apnea_torch import evaluate, fit, load_detector, read_night
 from apnea_torch._cohorts.synthetic import simulate
 from apnea_torch.training import DasKsvd, Dictionary, Ksvd, Mlp
-from apnea_torch.training._modes import sparse_mode
+from apnea_torch.training._modes import sparse_mode, window_readout
 
 pytestmark = pytest.mark.usefixtures("no_pages")
 
@@ -84,9 +84,9 @@ def test_thresholds_come_from_nights_that_their_classifier_never_saw(monkeypatch
         taught[classifier] = {record.entry.name for record in train.records}
         return classifier
 
-    def note_trials(detector, trials, run):
+    def note_trials(detector, trials, run, few):
         tried.extend((d.classifier, night.entry.name) for d, own in trials for night in own)
-        return fit_readout(detector, trials, run)
+        return fit_readout(detector, trials, run, few=few)
 
     monkeypatch.setattr(DasKsvd, "_fit_classifier", note_training)
     monkeypatch.setattr(sparse_mode, "fit_readout", note_trials)
@@ -112,3 +112,16 @@ def test_an_old_folder_names_the_preset_that_continues_it(command, small, tmp_pa
     command("train", tmp_path, *thesis)
     message = refusal("train", tmp_path, *thesis[:-1], "mode=das_ksvd")
     assert "is experiment=das_ksvd_thesis" in message
+
+
+@pytest.mark.parametrize(("false_dips", "vetoes"), [(1, False), (20, True)])
+def test_few_nights_let_the_classifier_veto_dips_only_for_a_clear_gain(
+    monkeypatch, false_dips, vetoes
+):
+    def counts(detector, rules, run, records):
+        """Of 100 events all are found, and the false dips too unless the classifier may veto."""
+        return [[(100, 100, 100 + false_dips * (rule.event_probability == 0)) for rule in rules]]
+
+    monkeypatch.setattr(window_readout, "_event_counts", counts)
+    detector = fit(nights(1), QUICK, validation=0)
+    assert (detector.readout.event_probability > 0) == vetoes

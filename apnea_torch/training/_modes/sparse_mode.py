@@ -72,11 +72,11 @@ class SparseMode(Mode):
         encoder = self._checked_encoder(train, tuning, run)
         detector = self._detector(self._fit_classifier(encoder, train, tuning, run))
         trials: list[Trial] = [(detector, cohort.tuning)]
-        if len(cohort.validation_subjects) < self.threshold_folds:
+        if few := len(cohort.validation_subjects) < self.threshold_folds:
             with run.watch.timing("folds"):
                 trials = list(self._cross_fitted(detector, cohort, run))
         with run.watch.timing("calibration"):
-            return fit_readout(detector, trials, run)
+            return fit_readout(detector, trials, run, few=few)
 
     def fit_vectors(self, train: Examples, tuning: Examples, run: Run) -> VectorModel:
         projection = _principal_components(train, run) if train.components else None

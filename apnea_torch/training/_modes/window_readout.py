@@ -21,12 +21,18 @@ from apnea_torch.training._engine.context import Run
 _RIDGE = 1e-4  # keeps the slope finite where the classes part completely
 _DROPS = (1.5, 2.0, 3.0, 4.0)
 _PROBABILITIES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
+_CLEAR_GAIN = 0.01  # in event F1
 
 Trial = tuple[WindowDetector, Sequence[Record]]  # a detector, and the nights to try it on
 
 
-def fit_readout(detector: WindowDetector, trials: Sequence[Trial], run: Run) -> WindowDetector:
-    """`detector` with the readout that suits `trials`, whose own must still be neutral."""
+def fit_readout(
+    detector: WindowDetector, trials: Sequence[Trial], run: Run, *, few: bool = False
+) -> WindowDetector:
+    """`detector` with the readout that suits `trials`, whose own must still be neutral.
+
+    With `few` nights, the classifier may veto a dip only if that clearly raises the event F1.
+    """
     outcomes: list[Outcome] = []
     for tried, nights in trials:
         judge = partial(judge_many, {"": tried}, run.ranks.device)
@@ -43,7 +49,7 @@ def fit_readout(detector: WindowDetector, trials: Sequence[Trial], run: Run) -> 
     with_events = [(d, [n for n in nights if n.entry.name in scored]) for d, nights in trials]
     return replace(
         detector,
-        readout=_best_event_rule(readout, with_events, run) if scored else readout,
+        readout=_best_event_rule(readout, with_events, run, few) if scored else readout,
         minute_threshold=0.5 if threshold is None else threshold,
         window_cutoffs=_window_cutoffs(outcomes, run),
     )
@@ -72,12 +78,12 @@ def _window_cutoffs(outcomes: Sequence[Outcome], run: Run) -> dict[str, float]:
     return {level: cutoff for level, cutoff in cutoffs.items() if cutoff is not None}
 
 
-def _best_event_rule(readout: Readout, trials: Sequence[Trial], run: Run) -> Readout:
+def _best_event_rule(readout: Readout, trials: Sequence[Trial], run: Run, few: bool) -> Readout:
     """The depth and probability that give the best event F1."""
     rules = [
         replace(readout, event_drop=drop, event_probability=probability)
         for drop in _DROPS
-        for probability in _PROBABILITIES
+        for probability in ((0.0, *_PROBABILITIES) if few else _PROBABILITIES)
     ]
     by_night: list[list[tuple[int, int, int]]] = []
     for detector, nights in trials:
@@ -85,7 +91,10 @@ def _best_event_rule(readout: Readout, trials: Sequence[Trial], run: Run) -> Rea
             count = partial(_event_counts, detector, rules, run)
             by_night += run.ranks.map_batches(count, nights, "Tuning events")
     matched, scored, detected = np.sum(by_night, axis=0).T
-    return rules[int(np.argmax(matched / (scored + detected)))] if matched.any() else readout
+    if not matched.any():
+        return readout
+    without_veto = np.array([rule.event_probability == 0 for rule in rules])
+    return rules[int(np.argmax(2 * matched / (scored + detected) + _CLEAR_GAIN * without_veto))]
 
 
 def _event_counts(
