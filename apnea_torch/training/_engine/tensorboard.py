@@ -67,7 +67,7 @@ def _confusion_figure(counts: NDArray, classes: Sequence[str]) -> Figure:
     """Each true class's row, in percent."""
     shares = counts / counts.sum(axis=1, keepdims=True).clip(1)
     figure = Figure(figsize=(3.8, 3.8))
-    axes = figure.add_axes((0.16, 0.16, 0.8, 0.8), xlabel="chosen", ylabel="true")
+    axes = figure.add_axes((0.16, 0.16, 0.8, 0.8), xlabel="chosen, % of the row", ylabel="true")
     axes.imshow(shares, "Blues", vmin=0, vmax=1.6)  # light enough for black numbers
     if len(classes) <= _MOST_LABELLED:
         axes.set_xticks(range(len(classes)), classes, parse_math=False)
