@@ -71,6 +71,16 @@ def test_late_rounds_find_planted_atoms_that_never_occur_alone(builder):
     assert found.median(dim=0).values.min() > 0.99
 
 
+@pytest.mark.parametrize(
+    "builder", [das_ksvd(), das_ksvd(measure=Combined(0.5, 0.3)), DksvdRounds(learn, 2, CLASSES, 2)]
+)
+def test_the_first_rounds_find_planted_atoms_with_the_thesis_noise_too(planted, builder):
+    own, signals = planted
+    for number in range(2):
+        found = builder.play(signals, LABELS, EVEN, number, seed=0).atoms
+        assert (found * own).sum(dim=1).abs().min() > 0.95
+
+
 def test_the_thesis_noise_drowns_late_rounds(planted):
     assert likeness(das_ksvd(tau2=0.1), planted, first=48).mean() < 0.5
 
