@@ -21,6 +21,7 @@ from apnea_torch._cohorts.records import Record, read_records
 from apnea_torch._detectors.coded.windows import WindowDetector
 from apnea_torch._detectors.finder import EventFinder
 from apnea_torch._evaluation.outcomes import judge
+from apnea_torch._evaluation.statistics import balanced_accuracy, recalls
 from apnea_torch._evaluation.tally import Floats, Tally, quietly
 from apnea_torch._night import Night
 from apnea_torch._preprocess.labels import window_labels
@@ -40,17 +41,18 @@ def confusion(truth: np.ndarray, chosen: np.ndarray, classes: int) -> Floats:
 def window_counts(detector: EventFinder, night: Night) -> Arrays:
     """A detector that has no windows labels them from its events, as the reference does."""
     counts = {"window kinds": np.zeros((2, 2))}
+    detection = detector.detect(night)
     for name, lag in LAGS.items():
         settings = replace(WINDOWS, lag=lag)
         truth = window_labels(night, settings, kinds=True)
         if isinstance(detector, WindowDetector):
             every = WINDOWS.hop // detector.preprocessing.hop
-            probabilities = detector.detect(night).window_probabilities[::every]
+            probabilities = detection.window_probabilities[::every]
             chosen = probabilities.argmax(axis=1)
             if not lag:
                 counts["window kinds"] = confusion(truth - 1, probabilities[:, 1:].argmax(1), 2)
         else:
-            found = replace(night, events=tuple(detector.detect(night).events))
+            found = replace(night, events=tuple(detection.events))
             chosen = window_labels(found, settings, kinds=True)
         counts[name] = confusion(truth, chosen, 3) * detector.tells_kinds
     return counts
@@ -87,9 +89,7 @@ def figure(counts: Floats) -> Floats:
     """The balanced accuracy of confusions, or the ratio of pairs: pooled, then resampled."""
 
     def of(sums: Floats) -> Floats:
-        if sums.ndim == 2:
-            return sums[:, 0] / sums[:, 1]
-        return (sums.diagonal(axis1=1, axis2=2) / sums.sum(axis=2)).mean(axis=1)
+        return sums[:, 0] / sums[:, 1] if sums.ndim == 2 else balanced_accuracy(sums)
 
     tally = Tally.of_rows(np.arange(len(counts)), counts.reshape(len(counts), -1))
     return quietly(of, np.vstack([tally.total, tally.resampled()]).reshape(-1, *counts.shape[1:]))
@@ -119,7 +119,7 @@ def print_results(results: dict[str, list[Arrays]], nights: Sequence[str]) -> No
     rows = [["scored", *next(iter(ahis.values()))[1].round(1)]]
     print_table(["AHI", *nights], rows + [[name, *own[0].round(1)] for name, own in ahis.items()])
     sums = {name: sum(c["classes"].sum(axis=0) for c in own) for name, own in results.items()}
-    rows = [[name, *(c.diagonal() / c.sum(axis=1)).round(2)] for name, c in sums.items() if c.any()]
+    rows = [[name, *recalls(c).round(2)] for name, c in sums.items() if c.any()]
     print_table(["recall", "normal", "apnea", "hypopnea"], rows)
 
 

@@ -1,6 +1,6 @@
 """The one way from labelled signals to a model. The papers' modes differ only in their encoder."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from apnea_torch._cohorts.cohort import Cohort
-from apnea_torch._cohorts.records import Record
 from apnea_torch._cohorts.vectors import Examples
 from apnea_torch._detectors.coded.sparse_classifier import Encoder, SparseClassifier
 from apnea_torch._detectors.coded.vectors import Projection, VectorModel
@@ -68,7 +67,7 @@ class SparseMode(Mode):
         return Encoder.whole(atoms, min(self.dictionary.nonzeros, len(atoms)))
 
     def fit(self, cohort: Cohort, run: Run) -> WindowDetector:
-        train, tuning = self._pool(cohort.train), self._pool(cohort.tuning)
+        train, tuning = self._pools(cohort)
         encoder = self._checked_encoder(train, tuning, run)
         detector = self._detector(self._fit_classifier(encoder, train, tuning, run))
         trials: list[Trial] = [(detector, cohort.tuning)]
@@ -84,8 +83,11 @@ class SparseMode(Mode):
         encoder = self._checked_encoder(*pools, run)
         return VectorModel(self._fit_classifier(encoder, *pools, run), projection)
 
-    def _pool(self, records: Sequence[Record]) -> SegmentPool:
-        return SegmentPool.of(records, self.preprocess, kinds=self.classes == 3)
+    def _pools(self, cohort: Cohort) -> tuple[SegmentPool, SegmentPool]:
+        """Of the training nights and of `cohort.tuning`, which may be the same."""
+        pool = partial(SegmentPool.of, preprocessing=self.preprocess, kinds=self.classes == 3)
+        train = pool(cohort.train)
+        return train, pool(cohort.validation) if cohort.validation else train
 
     def _detector(self, classifier: SparseClassifier) -> WindowDetector:
         return WindowDetector(preprocessing=self.preprocess, classifier=classifier)
@@ -96,8 +98,8 @@ class SparseMode(Mode):
         if cohort.validation:
             yield detector, cohort.validation
         for number, (rest, left_out) in enumerate(cohort.folds(self.threshold_folds), 1):
-            train = self._pool(rest.train) if rest.train else None
-            if train is None or min(train.sizes()) < _fewest_per_class(run):
+            pools = self._pools(rest) if rest.train else None
+            if pools is None or min(pools[0].sizes()) < _fewest_per_class(run):
                 run.say(
                     f"warning: without {listing([night.entry.name for night in left_out])} too "
                     "little is left to learn from, so the thresholds rest in part on nights that "
@@ -105,8 +107,8 @@ class SparseMode(Mode):
                 )
                 yield detector, left_out
                 continue
-            encoder, tuning = detector.classifier.encoder, self._pool(rest.tuning)
-            classifier = self._fit_classifier(encoder, train, tuning, run.aside(f"fold{number}"))
+            encoder = detector.classifier.encoder
+            classifier = self._fit_classifier(encoder, *pools, run.aside(f"fold{number}"))
             yield self._detector(classifier), left_out
 
     def _checked_encoder(self, train: Pool, tuning: Pool, run: Run) -> Encoder:

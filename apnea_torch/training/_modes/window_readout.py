@@ -15,6 +15,7 @@ from apnea_torch._detectors.desaturation.rules import Odi
 from apnea_torch._evaluation.levels import AHI_LEVELS
 from apnea_torch._evaluation.matching import event_counts
 from apnea_torch._evaluation.outcomes import Outcome, judge_many
+from apnea_torch._evaluation.statistics import event_f1
 from apnea_torch._night import Night
 from apnea_torch.training._engine.context import Run
 
@@ -90,11 +91,11 @@ def _best_event_rule(readout: Readout, trials: Sequence[Trial], run: Run, few: b
         if nights:
             count = partial(_event_counts, detector, rules, run)
             by_night += run.ranks.map_batches(count, nights, "Tuning events")
-    matched, scored, detected = np.sum(by_night, axis=0).T
-    if not matched.any():
+    counts = np.sum(by_night, axis=0)
+    if not counts[:, 0].any():  # no rule matched an event
         return readout
     without_veto = np.array([rule.event_probability == 0 for rule in rules])
-    return rules[int(np.argmax(2 * matched / (scored + detected) + _CLEAR_GAIN * without_veto))]
+    return rules[int(np.argmax(event_f1(counts) + _CLEAR_GAIN * without_veto))]
 
 
 def _event_counts(
